@@ -1,0 +1,54 @@
+"""The errors that users see. Each says where, what was found, and what to try."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where in the user's input something stands."""
+
+    file: str | None = None
+    line: int | None = None
+    key: str | None = None
+
+    def __str__(self) -> str:
+        file = f"{self.file}:{self.line}" if self.file and self.line else self.file
+        return ": ".join(part for part in (file, self.key) if part)
+
+
+class EpiplanError(Exception):
+    """Base of every error that epiplan raises on purpose."""
+
+    def __init__(self, message: str, hint: str | None = None, place: Place | None = None) -> None:
+        super().__init__(message, hint, place)
+        self.message = message
+        self.hint = hint
+        self.place = place
+
+    def __str__(self) -> str:
+        where = str(self.place or "")
+        text = f"{where}: {self.message}" if where else self.message
+        return f"{text}\n{self.hint}" if self.hint else text
+
+
+class InputError(EpiplanError):
+    """A scenario, data file or argument cannot be used as it is (exit code 2)."""
+
+
+class SolverError(EpiplanError):
+    """The integrator or the solver failed (exit code 3)."""
+
+
+def suggest(found: str, valid: Iterable[str], what: str = "names") -> str:
+    """A hint that offers the nearest valid name, or else lists some."""
+    import difflib
+
+    names = list(valid)
+    by_folded = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(found.casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    if not names:
+        return f"There are no {what} here."
+    return f"Valid {what}: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
