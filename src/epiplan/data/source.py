@@ -1,0 +1,59 @@
+"""What the caller hands over, and how much of it is accepted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from epiplan.errors import InputError, Place
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MAX_BYTES = 300_000_000
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 100_000
+MAX_SHEET_CELLS = 20_000_000
+SHRINK = "Keep only the rows and columns that you need."
+
+_CHOICES = {"decimal": (".", ","), "dates": ("day-first", "month-first"), "weeks": ("mmwr", "iso")}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's bytes or a data frame, with the name that messages call it by."""
+
+    name: str
+    content: "bytes | DataFrame" = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The scenario keys that settle what a table leaves open, and that choose its rows."""
+
+    sheet: str | int | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    weeks: str | None = None
+    time: str | int | tuple[str, str] | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    sum: bool = False
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            if (value := getattr(self, key)) not in (None, *choices):
+                raise InputError(f"`{key}` cannot be {value!r}.", f'Use "{choices[0]}" or "{choices[1]}".')
+        if isinstance(self.time, tuple | list) and len(self.time) != 2:
+            raise InputError("`time` must name one column, or two: the year and the week.")
+
+    @property
+    def time_columns(self) -> list[str | int]:
+        if self.time is None:
+            return []
+        return [self.time] if isinstance(self.time, str | int) else list(self.time)
+
+
+def check_size(name: str, size: int) -> None:
+    """Refuse a file of `size` bytes if it is too large. Callers can ask before they read it."""
+    if size > MAX_BYTES:
+        message = f"The file holds {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB."
+        raise InputError(message, SHRINK, Place(name))
