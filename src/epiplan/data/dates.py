@@ -15,6 +15,7 @@ from epiplan.data.text import quote
 from epiplan.errors import InputError, Place
 
 Dates = NDArray[np.datetime64]
+SERIAL_ZERO = np.datetime64("1899-12-30")  # from which spreadsheets count days
 
 # In English, French, German, Italian, Spanish, Portuguese and Dutch, without accents.
 _MONTHS = [
@@ -119,6 +120,18 @@ def _recognise(text: str, bare_weeks: bool = False) -> _Written | None:
 def looks_like_date(text: str, bare_weeks: bool = False) -> bool:
     """Whether the text has the shape of a date. With `bare_weeks`, 202053 and 2020-53 are weeks."""
     return _recognise(text, bare_weeks) is not None
+
+
+def numbers_as_dates(texts: list[str]) -> list[str] | None:
+    """A row's numbers as dates, if they are 20200323, 20200324, ... or a spreadsheet's 43913, 43914, ..."""
+    if len(texts) < 3 or not all(text.isdecimal() and len(text) in (5, 8) for text in texts):
+        return None
+    if all(map(_COMPACT.fullmatch, texts)):
+        return texts
+    days = np.array(list(map(int, texts)))
+    if set(np.diff(days).tolist()) in ({1}, {7}) and 25_000 < days[0] < 60_000:
+        return [str(day) for day in SERIAL_ZERO + days]
+    return None
 
 
 def week_end(year: int, week: int, system: str) -> date:

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 
+from epiplan.data.source import MAX_LINES, SHRINK
 from epiplan.errors import InputError, Place
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -43,6 +44,8 @@ def open_text(name: str, content: bytes) -> io.TextIOWrapper:
             raise InputError(
                 "The file holds binary data, not text.", _SAVE, Place(name, content.count(b"\n", 0, at) + 1)
             )
+    if (lines := max(content.count(b"\n"), content.count(b"\r"))) > MAX_LINES:
+        raise InputError(f"The file has {lines:,} lines; the limit is {MAX_LINES:,}.", SHRINK, Place(name))
     encoding = next((guess for guess in ("utf-8", "cp1252") if _decodes(content, guess)), "latin-1")
     return io.TextIOWrapper(io.BytesIO(content), encoding)
 

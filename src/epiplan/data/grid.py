@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
-from epiplan.data.source import MAX_COLUMNS, MAX_ROWS, SHRINK
+from epiplan.data.source import MAX_COLUMNS, SHRINK
 from epiplan.errors import InputError, Place
 
 Indices = NDArray[np.intp]
@@ -116,8 +116,6 @@ def _pack(name: str, rows: Iterable[tuple[int, Sequence[str]]]) -> tuple[bytes, 
     def close_batch() -> None:
         blocks.append(END.join([*batch, ""]).encode(errors="replace"))
         batch.clear()
-        if len(lines) > MAX_ROWS:
-            raise InputError(f"The table has more than {MAX_ROWS:,} rows, which is the limit.", SHRINK, Place(name))
 
     for line, cells in rows:
         packed, width = END.join(map(str.strip, cells)), len(cells)

@@ -73,6 +73,15 @@ def _read_grid(table: Table, down: Grouping, across: Grouping) -> Floats:
     columns = [c for c in table.columns if c not in chosen_by and (table.names[c] or table.kind(c) != Kind.BLANK)]
     if not columns:
         raise table.error("No columns are left for the matrix.", "Check `where`.")
+    # Words under a heading that is no label are either the rows' labels, wherever they stand, or remarks.
+    worded = [
+        c for c in columns if table.kind(c) == Kind.TEXT and table.names[c] and across.find(table.names[c]) is None
+    ]
+    if any(down.overlap(table.cells(c).texts) for c in worded):
+        columns = [
+            max(worded, key=lambda c: down.overlap(table.cells(c).texts)),
+            *(c for c in columns if c not in worded),
+        ]
     row_labels = None
     if _leads_with_labels(table, columns, down, across):
         row_labels = table.cells(columns.pop(0))

@@ -18,7 +18,7 @@ _MISSING = frozenset(
 _CENSORED = re.compile(r"[<≤]=? ?\d+")
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
-_TIDY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
+_TIDY = str.maketrans("−–\xa0\u202f\u2009’０１２３４５６７８９．，－", "--   '0123456789.,-")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

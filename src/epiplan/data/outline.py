@@ -7,13 +7,16 @@ from itertools import zip_longest
 
 import numpy as np
 
+from epiplan.data.dates import numbers_as_dates
 from epiplan.data.grid import Grid, Indices
 from epiplan.data.kinds import Kind, is_comment, is_value, kind_of
+from epiplan.data.numbers import is_missing
 from epiplan.data.text import fold_name
 
 _VALUES = (Kind.NUMBER, Kind.DATE)
 _COLUMNS_JUDGED = 200
-_PROSE = re.compile(r"[*†‡©¹²³]|[(\[]\w[)\]] |\D[^:]*:( |$)|(?i:(sources?|notes?|footnotes?)\b)|(\S+ +){5}")
+_FOOTNOTE = re.compile(r"[*†‡©¹²³]|[(\[]\w[)\]] |```")
+_REMARK = re.compile(r"(?i)(data )?(sources?|notes?|footnotes?) ?:|[^:]*:$")
 
 
 def find_outline(grid: Grid, wanted: Sequence[str]) -> tuple[int | None, Indices]:
@@ -51,44 +54,42 @@ def _filled(row: list[str]) -> int:
 def _find_start(head: list[list[str]], wanted: Sequence[str]) -> tuple[int | None, int]:
     """The header's place, and that of the first row of data.
 
-    The body shows which columns hold numbers or dates; a header is a row that has words there.
+    The body shows which columns hold numbers or dates; a header is a row that has something else there.
     """
-    kinds = [[kind_of(cell) for cell in row[:_COLUMNS_JUDGED]] for row in head]
+    kinds = [_kinds(row[:_COLUMNS_JUDGED]) for row in head]
     with_values = [row for row in kinds if any(kind in _VALUES for kind in row)]
-    body = with_values[len(with_values) // 3 :]
+    body = with_values[(len(with_values) + 1) // 3 :]
     usual = [_usual_kind(column) for column in zip_longest(*body, fillvalue=Kind.BLANK)]
     fill = sorted(len(row) - row.count(Kind.BLANK) for row in body)[len(body) // 2] if body else 1
     clashes = [sum(map(_clashes, row, usual)) for row in kinds]
-    agreements = [
-        sum(kind == expected != Kind.TEXT for kind, expected in zip(row, usual, strict=False)) for row in kinds
-    ]
-    wide_enough = [_filled(row) >= min(2, fill) for row in head]
-    places = range(len(head))
-
+    agreements = [sum(map(_agrees, row, usual)) for row in kinds]
     names = {fold_name(name) for name in wanted} - {""}
     named = [len(names & set(map(fold_name, row))) if names else 0 for row in head]
-    is_data = [agreements[i] > 0 and not clashes[i] for i in places]
-    first_data = next((i for i in places if is_data[i] and 2 * _filled(head[i]) > fill), len(head))
-    candidates = [
-        i
-        for i in places
-        if wide_enough[i] and (clashes[i] > agreements[i] or named[i]) and (i < first_data or (named[i] and clashes[i]))
-    ]
-    if not candidates and first_data < len(head) and named[first_data]:
-        candidates = [first_data]  # years or numeric labels as names
-    if candidates:
-        # Of equals, the one nearest the data; without values to show where that is, the first.
-        header = max(candidates, key=lambda i: (named[i], _filled(head[i]), i if body else -i))
-        start = header + 1
-        # A row of units or of longer names may follow.
-        if start + 1 == first_data and clashes[start] and not any(kind in _VALUES for kind in kinds[start]):
-            start += usual.count(Kind.TEXT) == 0 or _filled(head[start]) < _filled(head[header])
-        return header, start
-    return None, next((i for i in places if wide_enough[i] or agreements[i]), 0)
+    wide = [i for i, row in enumerate(head) if _filled(row) >= min(2, fill) or (named[i] and len(usual) == 2)]
+    first_data = next((i for i in wide if agreements[i] and not clashes[i] and 2 * _filled(head[i]) > fill), len(head))
+
+    above = [i for i in wide if i < first_data and (clashes[i] > agreements[i] or named[i])]
+    # A title such as "Population, 763" looks like data, and so does a header such as "age, 2019, 2020".
+    below = [i for i in wide if i >= first_data and named[i] and (clashes[i] or (i == first_data and not above))]
+    if not above and not below:
+        return None, next((i for i in range(len(head)) if i in wide or agreements[i]), 0)
+    # Of equals, the one nearest the data; without values to show where that is, the first.
+    header = max(
+        above + below, key=lambda i: (named[i], i in above, _filled(head[i]), i if body and i in above else -i)
+    )
+    has_units = header + 2 == first_data < len(head) and _is_units(head[header + 1], usual)
+    return header, header + 1 + has_units
+
+
+def _kinds(row: list[str]) -> list[Kind]:
+    kinds = list(map(kind_of, row))
+    if numbers_as_dates([cell for cell, kind in zip(row, kinds, strict=True) if kind == Kind.NUMBER]):
+        return [Kind.DATE if kind == Kind.NUMBER else kind for kind in kinds]
+    return kinds
 
 
 def _usual_kind(column: Sequence[Kind]) -> Kind:
-    counts = Counter(kind for kind in column if kind not in (Kind.BLANK, Kind.MISSING))
+    counts = Counter(kind for kind in reversed(column) if kind not in (Kind.BLANK, Kind.MISSING))
     return counts.most_common(1)[0][0] if counts else Kind.TEXT
 
 
@@ -96,18 +97,33 @@ def _clashes(kind: Kind, usual: Kind) -> bool:
     return usual in _VALUES and kind not in (usual, Kind.BLANK, Kind.MISSING)
 
 
+def _agrees(kind: Kind, usual: Kind) -> bool:
+    return usual in _VALUES and kind == usual
+
+
+def _is_units(row: list[str], usual: list[Kind]) -> bool:
+    """A second header: words or dashes above the numbers, and no label that would make it a faulty row of data."""
+    labels = [cell for cell, kind in zip(row, usual, strict=False) if kind == Kind.TEXT]
+    if all(is_missing(cell) for cell in row) and any(cell.strip("-") for cell in row):
+        return False
+    return not any(cell[:1].isdigit() or is_value(cell) for cell in row) and all(
+        not cell or cell[0] in "([" or not cell.strip("-") for cell in labels
+    )
+
+
 def _without_footnotes(grid: Grid, rows: Indices, width: int) -> Indices:
-    """Footnotes are last, and read as prose or stand apart after an empty line."""
+    """Footnotes come last, and are marked as such, or are narrower than the table and stand apart or read as prose."""
     end = len(rows)
     for at in range(len(rows) - 1, max(0, len(rows) - 200), -1):
         cells = [cell for cell in grid.row(rows[at]) if cell]
-        has_values = any(map(is_value, cells))
-        is_prose = bool(_PROSE.match(cells[0])) and not is_value(cells[0])
-        if has_values and not (is_prose and (len(cells) < width or cells[0].endswith(":"))):
+        is_narrow = len(cells) < width
+        is_remark = bool(_REMARK.match(cells[0])) and sum(map(is_value, cells)) < 2
+        if any(map(is_value, cells)) and not is_remark:
             break
-        stands_apart = grid.lines[rows[at]] > grid.lines[rows[at - 1]] + 1 and len(cells) < width
-        if is_prose or stands_apart:
+        stands_apart = grid.lines[rows[at]] > grid.lines[rows[at - 1]] + 1
+        is_prose = len(cells[0].split()) > 4 or ":" in cells[0]
+        if is_remark or _FOOTNOTE.match(cells[0]) or is_narrow + int(stands_apart) + is_prose > 1:
             end = at
-        elif len(cells) >= width > 1 and end == len(rows) and not any(map(is_value, grid.row(rows[0]))):
+        elif not is_narrow and not any(map(is_value, grid.row(rows[0]))):
             break  # a table of words only
     return rows[:end]

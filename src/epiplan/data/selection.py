@@ -1,8 +1,9 @@
 """Choosing rows with `where`."""
 
+import unicodedata
 from collections.abc import Collection
 
-from epiplan.data.grid import TYPED
+from epiplan.data.grid import TYPED, Cells
 from epiplan.data.numbers import parse_number
 from epiplan.data.table import Table, unescaped
 from epiplan.data.text import fold, quote
@@ -25,8 +26,22 @@ def select_rows(table: Table) -> Table:
             chosen |= found
         if not chosen:
             raise table.error(f"`where` lists no values for {table.title(column)}.", "List at least one.")
+        _doubt_near_misses(table, cells, chosen)
         table = table.only(cells.mask([code in chosen for code in range(len(folded))]))
     return table
+
+
+def _doubt_near_misses(table: Table, cells: Cells, chosen: set[int]) -> None:
+    """Rows under a second spelling of the value would be lost without a sign."""
+    wanted = {_letters(cells.texts[code]): cells.texts[code] for code in chosen}
+    for code, text in enumerate(cells.texts[:5000]):
+        if code not in chosen and (similar := wanted.get(_letters(text))):
+            line = cells.line_of(code)
+            table.doubts.append(f"`where` takes {quote(similar)} and leaves out {quote(text)} (line {line}).")
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
 
 
 def _matches(text: str, folded: list[str], is_text: bool) -> set[int]:

@@ -1,11 +1,11 @@
 """One quantity over time, from a long table or a wide one."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.data.dates import looks_like_date, parse_dates
+from epiplan.data.dates import looks_like_date, numbers_as_dates, parse_dates
 from epiplan.data.grid import Cells, Floats, Indices
 from epiplan.data.numbers import is_missing, looks_like_number
 from epiplan.data.selection import select_rows
@@ -26,7 +26,7 @@ class Series:
 
 
 def read_series(source: Source, column: str | int | None, layout: Layout) -> Series:
-    table = select_rows(open_table(source, layout, column))
+    table = _with_numbered_dates(select_rows(open_table(source, layout, column)))
     dated = [c for c, name in enumerate(table.names) if looks_like_date(name, layout.weeks is not None)]
     if dated and layout.time is None and not (isinstance(column, str) and table.find(column) is not None):
         table, times, values, rows = _read_wide(table, column, dated)
@@ -42,6 +42,12 @@ def read_series(source: Source, column: str | int | None, layout: Layout) -> Ser
     label_columns = sorted(set(table.columns) - set(value_columns))
     times, values = add_up(table, times, values, rows, label_columns)
     return Series(times, values, tuple(f"{source.name}: {doubt}" for doubt in dict.fromkeys(table.doubts)))
+
+
+def _with_numbered_dates(table: Table) -> Table:
+    numbers = [name for name in table.names if name.isdecimal()]
+    dates = dict(zip(numbers, numbers_as_dates(numbers) or numbers, strict=True))
+    return replace(table, names=[dates.get(name, name) for name in table.names])
 
 
 def _read_wide(table: Table, column: str | int | None, dated: list[int]) -> tuple[Table, Times, Floats, Indices]:
@@ -84,8 +90,11 @@ def _timed_rows(table: Table, time_columns: list[int], value_column: int) -> tup
         raise no_time_error(table, time_columns, 0)
     if not len(untimed):
         return table, times
-    strays = table.only(untimed)
+    strays, names = table.only(untimed), set(map(fold_name, table.names))
     for row, time, value in zip(untimed, strays.cells(time_columns[0]), strays.cells(value_column), strict=True):
+        if time and fold_name(time) in names:
+            message = "A second table with other columns begins here."
+            raise table.error(message, "Keep one table in a file or a sheet.", table.line(int(row)))
         is_note = not looks_like_number(value) and not time[:1].isdigit()
         if not (is_note or is_missing(time) or _SUMMARY.match(time)):
             raise no_time_error(table, time_columns, int(row))

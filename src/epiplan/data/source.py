@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MAX_BYTES = 300_000_000
-MAX_ROWS = 20_000_000
+MAX_LINES = 20_000_000
 MAX_COLUMNS = 100_000
 MAX_SHEET_CELLS = 20_000_000
 SHRINK = "Keep only the rows and columns that you need."

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan.data.delimited import ONE_COLUMN, SPACES, read_delimited
 from epiplan.data.grid import Cells, Floats, Grid, Indices, Mask
-from epiplan.data.kinds import Kind, is_comment, kind_of
+from epiplan.data.kinds import Kind, is_comment, is_value, kind_of
 from epiplan.data.numbers import find_decimal, marks_proven, parse_numbers
 from epiplan.data.outline import find_outline, uncommented
 from epiplan.data.source import Layout, Source, check_size
@@ -131,7 +131,7 @@ def open_table(source: Source, layout: Layout, *wanted: str | int | None) -> Tab
     else:
         grid, named = read_frame(source.name, source.content)
         header, rows = 0 if named else None, np.arange(int(named), len(grid))
-    if not len(rows):
+    if not len(rows) or (header is None and len(rows) == 1 and _only_words(grid.row(rows[0]))):
         line = None if header is None else int(grid.lines[header])
         raise InputError(
             "The table has no rows of data.", "Check that this is the right file.", Place(source.name, line)
@@ -139,6 +139,10 @@ def open_table(source: Source, layout: Layout, *wanted: str | int | None) -> Tab
     table = Table(grid, layout, header, _names(grid, header, rows), rows, rows)
     _check_widths(table)
     return _without_empty_end(table)
+
+
+def _only_words(cells: list[str]) -> bool:
+    return len(cells) > 1 and not any(map(is_value, cells))
 
 
 def _names(grid: Grid, header: int | None, rows: Indices) -> list[str]:

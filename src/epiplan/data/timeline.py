@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epiplan.data.dates import Dates, looks_like_date, parse_dates, week_end
+from epiplan.data.dates import SERIAL_ZERO, Dates, looks_like_date, parse_dates, week_end
 from epiplan.data.grid import Cells
 from epiplan.data.kinds import Kind
 from epiplan.data.numbers import is_missing, looks_like_number
@@ -20,7 +20,6 @@ Times = NDArray[Any]  # datetime64[D], or float
 _YEAR = re.compile(r"(mmwr|iso|epi)?year")
 _WEEK = re.compile(r"(mmwr|iso|epi)?week(number|no)?")
 _ELAPSED = [re.compile(name) for name in (r"t", r"time(\(.*\))?", r"days?|step", r"weeks?", r"years?")]
-_SERIAL_ZERO = np.datetime64("1899-12-30")  # from which spreadsheets count days
 
 
 def find_time_columns(table: Table, besides: int | None = None, prefer_t: bool = False) -> list[int]:
@@ -79,8 +78,8 @@ def read_times(table: Table, columns: list[int]) -> Times:
         message = f"{quote(cells.texts[0])} looks like a year and a week, which can be counted in two ways."
         raise table.error(message, 'Set weeks = "mmwr" or weeks = "iso".', table.line(0))
     if len(known) and "date" in name and known.min() >= 10_000 and known.max() < 80_000:
-        dates = _SERIAL_ZERO + np.floor(times).astype("timedelta64[D]")
-        first = _SERIAL_ZERO + int(known[0])
+        dates = SERIAL_ZERO + np.floor(times).astype("timedelta64[D]")
+        first = SERIAL_ZERO + int(known[0])
         table.doubts.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {first}.")
         return dates
     return times

@@ -83,7 +83,9 @@ def _check_unpacked(name: str, content: bytes) -> None:
                             f"A sheet spans at least {height:,} rows and {width:,} columns; "
                             f"the limit is {MAX_SHEET_CELLS:,} cells."
                         )
-                        raise InputError(message, f"Delete stray cells far from the table. Or: {_AS_CSV}", Place(name))
+                        raise InputError(
+                            message, "Delete stray cells far from the table, or save it as CSV.", Place(name)
+                        )
                     tail = block[-400:]
 
 
