@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -106,7 +107,7 @@ def find_decimal(cells: Cells, name: str, plain_csv: bool, elsewhere: Callable[[
 
 def parse_numbers(cells: Cells, name: str, decimal: str, doubts: list[str]) -> Floats:
     """Each cell's number, or NaN where it says that there is none."""
-    values = np.array([parse_number(text, decimal) for text in cells.texts], dtype=float)
+    values = _parse_all(cells.texts, decimal)
     for code in cells.typed:
         values[code] = float(cells.texts[code])
     for code in np.flatnonzero(~np.isfinite(values)).tolist():
@@ -120,6 +121,14 @@ def parse_numbers(cells: Cells, name: str, decimal: str, doubts: list[str]) -> F
     if percent := next((text for text in cells.texts if text[-1:] == "%"), None):
         doubts.append(f"Percentages are read as fractions: {quote(percent)} is {parse_number(percent, decimal):g}.")
     return values[cells.codes]
+
+
+def _parse_all(texts: list[str], decimal: str) -> Floats:
+    # Most columns are written as Python writes numbers, and `float` alone reads those several times faster.
+    if decimal == "." and re.fullmatch(r"[0-9.eE+-]*", "".join(texts)):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts), np.float64, len(texts))
+    return np.array([parse_number(text, decimal) for text in texts], dtype=np.float64)
 
 
 def _hint(text: str, decimal: str) -> str:

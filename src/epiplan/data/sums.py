@@ -6,6 +6,7 @@ from epiplan.data.grid import Floats, Indices
 from epiplan.data.table import Table
 from epiplan.data.text import counted, quote
 from epiplan.data.timeline import Times
+from epiplan.errors import InputError
 
 _TIMES_CHECKED = 12
 _COLUMNS_CHECKED = 30
@@ -41,7 +42,7 @@ def _show(time: np.generic) -> str:
     return str(time) if isinstance(time, np.datetime64) else f"t = {time:g}"
 
 
-def _repeat_error(table: Table, time: str, rows: Indices, label_columns: list[int]) -> Exception:
+def _repeat_error(table: Table, time: str, rows: Indices, label_columns: list[int]) -> InputError:
     pair = table.only(rows[:2])
     hint = "Remove the repeat, or add the rows up with sum = true."
     differing = [(c, pair.cells(c).texts) for c in label_columns[:_COLUMNS_CHECKED] if table.names[c]]

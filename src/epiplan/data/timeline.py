@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiplan.data.dates import SERIAL_ZERO, Dates, looks_like_date, parse_dates, week_end
-from epiplan.data.grid import Cells
+from epiplan.data.grid import Floats
 from epiplan.data.kinds import Kind
 from epiplan.data.numbers import is_missing, looks_like_number
 from epiplan.data.table import Table
 from epiplan.data.text import fold_name, listing, quote
+from epiplan.errors import InputError
 
 Times = NDArray[Any]  # datetime64[D], or float
 
@@ -67,25 +69,29 @@ def read_times(table: Table, columns: list[int]) -> Times:
     if len(columns) == 3:
         return _from_parts(table, columns, date, "There is no date with year {}, month {} and day {}.")
     (column,) = columns
-    cells = table.cells(column)
-    if _holds_dates(table, column) or (table.layout.weeks and looks_like_date(cells.texts[0], bare_weeks=True)):
+    first = table.only(np.array([0])).cells(column).texts[0]
+    if _holds_dates(table, column) or (table.layout.weeks and looks_like_date(first, bare_weeks=True)):
         context = table.sample(column, rows=5000).texts if len(table.rows) < len(table.all_rows) else []
-        return parse_dates(cells, table.grid.name, table.layout, context, table.doubts)
-    times = _numbers_among(table, column, cells)
+        return parse_dates(table.cells(column), table.grid.name, table.layout, context, table.doubts)
+    times = _numbers_among(table, column)
     known = times[~np.isnan(times)]
     name = fold_name(table.names[column])
     if len(known) and "week" in name and known.min() >= 190001 and known.max() <= 209953:
-        message = f"{quote(cells.texts[0])} looks like a year and a week, which can be counted in two ways."
+        message = f"{quote(first)} looks like a year and a week, which can be counted in two ways."
         raise table.error(message, 'Set weeks = "mmwr" or weeks = "iso".', table.line(0))
     if len(known) and "date" in name and known.min() >= 10_000 and known.max() < 80_000:
         dates = SERIAL_ZERO + np.floor(times).astype("timedelta64[D]")
-        first = SERIAL_ZERO + int(known[0])
-        table.doubts.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {first}.")
+        start = SERIAL_ZERO + int(known[0])
+        table.doubts.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {start}.")
         return dates
     return times
 
 
-def _numbers_among(table: Table, column: int, cells: Cells) -> NDArray[np.float64]:
+def _numbers_among(table: Table, column: int) -> Floats:
+    """NaN in place of words, which the caller judges."""
+    with suppress(InputError):
+        return table.numbers(column)
+    cells = table.cells(column)
     numeric = cells.mask([looks_like_number(text) for text in cells.texts])
     values = np.full(len(numeric), np.nan)
     values[numeric] = table.only(numeric).numbers(column)
@@ -122,7 +128,7 @@ def _from_parts(table: Table, columns: list[int], to_date: Callable[..., date], 
     return dates[codes]
 
 
-def no_time_error(table: Table, columns: list[int], row: int) -> Exception:
+def no_time_error(table: Table, columns: list[int], row: int) -> InputError:
     text = " ".join(table.only(np.array([row])).cells(*columns)).strip()
     found = f"{quote(text)} is not" if text else "This row lacks"
     return table.error(
