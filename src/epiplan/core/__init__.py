@@ -1,0 +1,1 @@
+"""What every other part speaks: models, problems, plans and results."""

@@ -1,0 +1,63 @@
+"""A measure that the planner may set, and the protocol of the policies that shape it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, Protocol
+
+from epiplan.core.clock import ticks
+from epiplan.core.schedule import Schedule
+from epiplan.expr.graph import Array
+from epiplan.expr.groups import Groupings, entry_names
+
+
+class Policy(Protocol):
+    """The shape of one control's plan. Solvers choose by `decisions`, never by `name`."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def decisions(self) -> Literal["none", "continuous", "discrete"]: ...
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The control follows its given course throughout."""
+
+    name: str = "fixed"
+    decisions: Literal["none"] = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Entries `rows` of the input u. The planner sets them from `start` until `end`; elsewhere they follow `rest`."""
+
+    name: str
+    label: str
+    by: Groupings
+    rows: slice
+    low: Array
+    high: Array
+    every: float
+    start: float
+    end: float
+    rest: Schedule
+    policy: Policy
+
+    @property
+    def size(self) -> int:
+        return len(self.low)
+
+    @property
+    def names(self) -> list[str]:
+        return entry_names(self.name, self.by)
+
+    @cached_property
+    def moments(self) -> Array:
+        """The decision times."""
+        return ticks(self.start, self.end, self.every)
+
+    def course(self, values: Array, moments: Array | None = None) -> Schedule:
+        """The whole course, given a column of values for each decision time."""
+        decided = Schedule(self.moments if moments is None else moments, values)
+        return self.rest.overlaid(decided, self.start, self.end)

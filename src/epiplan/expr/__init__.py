@@ -1,0 +1,1 @@
+"""Expressions: text to a syntax tree, then to a graph over flat vectors."""

@@ -1,0 +1,1 @@
+"""The shapes that a plan may take, one file a kind."""

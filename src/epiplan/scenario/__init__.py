@@ -1,0 +1,1 @@
+"""Scenario files, bases and overrides, compiled to a Problem."""

@@ -1,0 +1,192 @@
+"""The model's names, and entries read as numbers, moments or expressions of them."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT, Clock
+from epiplan.core.schedule import Schedule
+from epiplan.errors import InputError, suggest
+from epiplan.expr import graph, groups
+from epiplan.expr.compiler import Compiler
+from epiplan.expr.evaluate import evaluate
+from epiplan.expr.graph import Array, Node, Total
+from epiplan.expr.groups import Grouping, Groupings, Quantity
+from epiplan.expr.parser import parse
+from epiplan.scenario.document import Entry
+from epiplan.scenario.files import Files
+from epiplan.scenario.switches import time_switches
+
+RESERVED = ("t", "pi", "date", "and", "or", "not")
+_INPUT_WORDS = {"x": "a compartment", "u": "a control", "total": "a total", "t": "time", "w": "time"}
+
+
+@dataclass(frozen=True)
+class _Definition:
+    entry: Entry
+    build: Callable[[], Quantity]
+    needs: tuple[str, ...]
+
+
+class Scope:
+    """Definitions may come in any order: each is compiled when it is first needed."""
+
+    def __init__(self, files: Files, open_names: tuple[str, ...]) -> None:
+        self.files = files
+        self.open_names = open_names
+        self.nominal = np.zeros(len(open_names))
+        self.groupings: Mapping[str, Grouping] = {}
+        self.clock = Clock(length=0.0)
+        self.reach = 0.0  # the last moment that any run may get to
+        self.held: list[Schedule] = []
+        self.sealed = False  # once the model is made, no held input can be added
+        self.warnings: list[dict[str, str]] = []
+        self._definitions: dict[str, _Definition] = {}
+        self._known = {"t": Quantity(graph.leaf("t")), "pi": Quantity(graph.constant(math.pi))}
+        self._building: dict[str, None] = {}
+
+    def define(self, entry: Entry, build: Callable[[], Quantity], needs: Iterable[str] = ()) -> None:
+        name = entry.key
+        if name in RESERVED:
+            raise entry.error(f"'{name}' is reserved", "Choose another name.")
+        if not name.isidentifier():
+            raise entry.error(f"'{name}' cannot be a name", "Use letters, digits and _, and start with a letter.")
+        if name in self._definitions:
+            first = self._definitions[name].entry.place
+            raise entry.error(f"'{name}' is already defined at {first}", "Give one of them another name.")
+        self._definitions[name] = _Definition(entry, build, tuple(needs))
+
+    def lookup(self, name: str) -> Quantity:
+        if name not in self._known and name not in self._definitions:
+            hint = suggest(name, [*self._definitions, "t", "pi"])
+            raise InputError(f"unknown name '{name[:60]}'", f"{hint} A new name needs an entry in [parameters].")
+        # A stack in place of recursion, so that a chain of thousands of definitions is fine.
+        pending = [] if name in self._known else [self._enter(name)]
+        while pending:
+            current, needs = pending[-1]
+            need = next((each for each in needs if each in self._definitions and each not in self._known), None)
+            if need:
+                pending.append(self._enter(need))
+                continue
+            definition = self._definitions[current]
+            with definition.entry.blamed():
+                self._known[current] = definition.build()
+            del self._building[current]
+            pending.pop()
+        return self._known[name]
+
+    def _enter(self, name: str) -> tuple[str, Iterator[str]]:
+        if name in self._building:
+            raise cycle_error(self._definitions[name].entry, [*self._building][[*self._building].index(name) :])
+        self._building[name] = None
+        return name, iter(self._definitions[name].needs)
+
+    def total(self, kind: str, curve: Node) -> Node:
+        if kind == "variation" and not curve.reads <= set("uwp"):
+            raise InputError("variation adds up the jumps of a control", "Give it a control, such as variation(u).")
+        return graph.total(Total(kind, self.clock.today, self.clock.length), curve)
+
+    def comparison(self, node: Node) -> Node:
+        """A test of time alone becomes a held input, so that integrators stop exactly where it switches."""
+        if node.reads != {"t"} or self.clock.step or self.sealed or not self.reach:
+            return node
+        return self.hold(time_switches(node, self.reach))
+
+    def hold(self, schedule: Schedule) -> Node:
+        offset = sum(len(each.values) for each in self.held)
+        self.held.append(schedule)
+        return graph.leaf("w", offset, len(schedule.values))
+
+    def expression(self, entry: Entry, reads: Iterable[str] = (*graph.INPUTS, "total")) -> Quantity:
+        """A number or an expression, which may depend only on the inputs in `reads`."""
+        value = entry.value
+        if isinstance(value, bool) or not isinstance(value, int | float | str):
+            raise entry.mismatch("a number, or an expression in quotes")
+        if not isinstance(value, str):
+            if not abs(value) <= 1.7e308:
+                raise entry.error("this is not a finite number", "Give a finite value, or leave the key out.")
+            return Quantity(graph.constant(value))
+        with entry.blamed():
+            tree = parse(value)
+            quantity = Compiler(value, self).compile(tree)
+        if quantity.node.op == "constant" and not np.isfinite(quantity.node.data).all():
+            raise entry.error("this is not a finite number", "Check the values that go into it.")
+        if barred := quantity.node.reads - {*reads, "p"}:
+            kind = min(barred)
+            culprit = next((f" (through '{n}')" for n in tree.names() if self._reads(n, kind)), "")
+            hint = "Only parameters can stand here; a value that follows the epidemic belongs in [outputs]."
+            if kind == "total":
+                hint = "A total is known only at the end. To accumulate as the run goes, add to [equations]."
+            raise entry.error(f"this cannot depend on {_INPUT_WORDS[kind]}{culprit}", hint)
+        return quantity
+
+    def _reads(self, name: str, kind: str) -> bool:
+        return name in self._known and kind in self._known[name].node.reads
+
+    def nominal_value(self, node: Node) -> Array:
+        return evaluate(node, p=self.nominal[:, None])[:, 0]
+
+    def numbers(self, entry: Entry, by: Groupings, default: float | None = None) -> Array:
+        """A constant for each group of `by`."""
+        if not entry and default is not None:
+            return np.full(groups.count(by), default)
+        with entry.blamed():
+            return self.nominal_value(groups.spread(self.expression(entry, reads=""), by))
+
+    def number(self, entry: Entry, default: float | None = None, least: float = -math.inf) -> float:
+        value = float(self.numbers(entry, (), default)[0])
+        if value < least:
+            raise entry.error(f"this is {value:g}, but must be at least {least:g}", "Give a larger value.")
+        return value
+
+    def positive(self, entry: Entry, default: float | None = None) -> float:
+        value = self.number(entry, default)
+        if value <= 0:
+            raise entry.error(f"this is {value:g}, but must be above 0", "Give a positive value.")
+        return value
+
+    def whole(self, entry: Entry, default: int | None = None, least: int = 0) -> int:
+        value = self.number(entry, default, least)
+        if value != round(value):
+            raise entry.error(f"this is {value:g}, but must be a whole number", f"Try {round(value)}.")
+        return round(value)
+
+    def moment(self, entry: Entry, default: float | None = None) -> float:
+        """A time or a date, on the grid if the model has one."""
+        date = entry.date()
+        if date and not self.clock.start:
+            raise entry.error("a date needs the date of t = 0", "Add `start = ...` to [time], or give a number.")
+        return self.on_grid(self.clock.moment(date) if date else self.number(entry, default), entry)
+
+    def on_grid(self, t: float, entry: Entry) -> float:
+        step = self.clock.step
+        if not step:
+            return t
+        steps = float(np.rint(t / step))
+        if not abs(t - steps * step) <= SAME_MOMENT:
+            hint = f"With `step = {step:g}`, times are whole steps; the nearest is {steps * step:g}."
+            raise entry.error(f"{t:.10g} falls between two steps", hint)
+        return round(steps * step, 12)
+
+    def by(self, entry: Entry) -> Groupings:
+        names = entry.elements() if entry.is_list else [entry] if entry else []
+        for name in names:
+            if name.text() not in self.groupings:
+                raise name.error(f"'{name.value}' is not in [groups]", suggest(name.value, self.groupings, "groupings"))
+        by = tuple(self.groupings[name.value] for name in names)
+        with entry.blamed():
+            groups.count(by)
+        return by
+
+
+def cycle_error(entry: Entry, names: list[str]) -> InputError:
+    cycle = " -> ".join([*names, names[0]])
+    return entry.error(f"the definitions form a cycle: {cycle}", "Give one of them a value that needs no other.")
+
+
+def names_in(entry: Entry) -> list[str]:
+    """The names that a plain expression needs."""
+    with entry.blamed():
+        return list(parse(entry.value).names()) if isinstance(entry.value, str) else []

@@ -1,0 +1,54 @@
+"""The keys by which an entry names a data file and says how to read it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiplan.core.clock import DAYS_IN
+from epiplan.expr.graph import Array
+from epiplan.scenario.document import Entry
+from epiplan.scenario.scope import Scope
+
+if TYPE_CHECKING:
+    from epiplan.data import Layout, Source
+
+FILE_KEYS = ("file", "column", "sheet", "decimal", "dates", "weeks", "time", "where", "sum")
+
+
+def open_table(entry: Entry, scope: Scope) -> tuple["Source", "Layout"]:
+    from epiplan.data import Layout, Source
+
+    name = entry["file"].text()
+    with entry["file"].blamed():
+        source = Source(name, scope.files.read(name))
+    time, sheet = entry["time"], entry["sheet"]
+    if time.is_list and len(time.value) != 2:
+        raise time.mismatch("a column's name, or [year, week]")
+    options = {"decimal": (".", ","), "dates": ("day-first", "month-first"), "weeks": ("mmwr", "iso")}
+    keys: dict = {key: entry[key].one_of(valid) for key, valid in options.items() if entry[key]}
+    if time:
+        keys["time"] = tuple(part.text() for part in time.elements()) if time.is_list else time.text()
+    if sheet:
+        keys["sheet"] = sheet.value if isinstance(sheet.value, int) else sheet.text()
+    where = {condition.key: condition.value for condition in entry["where"].entries()}
+    return source, Layout(where=where, sum=entry["sum"].flag(False), **keys)
+
+
+def column_of(entry: Entry) -> str | int | None:
+    column = entry["column"]
+    if column and (isinstance(column.value, bool) or not isinstance(column.value, str | int)):
+        raise column.mismatch("a column's name, or its number from 1")
+    return column.value
+
+
+def as_moments(times: Array, entry: Entry, scope: Scope) -> Array:
+    """A file's dates or numbers, as times of the run."""
+    if times.dtype.kind != "M":
+        return times.astype(float)
+    if not scope.clock.start:
+        raise entry.error("the file has dates, but the scenario has none", "Add `start = ...` to [time].")
+    return (times.astype("datetime64[D]") - np.datetime64(scope.clock.start)).astype(float) / DAYS_IN[scope.clock.unit]
+
+
+def note_doubts(doubts: tuple[str, ...], scope: Scope) -> None:
+    scope.warnings += [{"code": "data", "message": doubt} for doubt in doubts]

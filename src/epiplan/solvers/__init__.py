@@ -1,0 +1,1 @@
+"""Searches that propose plans. The verifier decides what is true of them."""

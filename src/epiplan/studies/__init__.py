@@ -1,0 +1,1 @@
+"""The verbs: each turns scenarios into results."""

@@ -1,0 +1,48 @@
+"""`simulate`: what happens under a stated plan."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from epiplan.core.problem import Plan
+from epiplan.core.result import Result
+from epiplan.scenario.document import Document, Origin
+from epiplan.scenario.files import Files
+from epiplan.scenario.reading import plain_value
+from epiplan.scenario.scenario import Scenario, ScenarioLike
+from epiplan.scenario.schedules import read_schedule
+from epiplan.studies.preparing import prepare
+from epiplan.verify.judge import judge
+from epiplan.verify.report import make_result
+
+
+def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
+    """Runs a fully stated policy, else the controls at rest.
+
+    `schedule` sets the controls instead: a Result, a data frame or a file, with a time column and one for each control.
+    """
+    prepared = prepare(scenario)
+    scenario = prepared.scenario
+    plan = Plan(scenario.problem.rest)
+    if schedule is not None:
+        scenario, plan = _scheduled(scenario, schedule)
+    return make_result(scenario, "simulate", judge(scenario.problem, plan), **prepared.keys())
+
+
+def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan]:
+    """The plan in `schedule`, and a copy of the scenario that counts its file among its own."""
+    files = Files(scenario.files.folder, dict(scenario.files.contents), scenario.files.allowed)
+    if isinstance(schedule, Mapping) and "controls" in schedule:
+        files.contents["<schedule>.json"] = Result(schedule).to_json().encode()
+        source = {"file": "<schedule>.json"}
+    elif isinstance(schedule, str | os.PathLike):
+        source = {"file": os.fspath(schedule)}
+        files.contents[source["file"]] = Files(Path(), allowed=files.allowed).read(source["file"])
+    else:
+        import pandas as pd
+
+        source = plain_value({"file": pd.DataFrame(schedule)}, files)
+    scenario = Scenario(scenario.document, files, scenario.name)
+    entry = Document({"schedule": source}, {(): Origin(source["file"])}).root["schedule"]
+    return scenario, Plan(read_schedule(entry, *scenario.compiled))

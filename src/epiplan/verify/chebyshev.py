@@ -1,0 +1,45 @@
+"""Polynomials through the Chebyshev nodes of a piece of time. Values run along the last axis."""
+
+import numpy as np
+
+from epiplan.expr.graph import Array
+
+_DEGREE = 8
+_ORDERS = np.arange(_DEGREE + 1)
+NODES = (1 - np.cos(np.pi * _ORDERS / _DEGREE)) / 2
+
+
+def _basis(shares: Array) -> Array:
+    return np.cos(np.arccos(np.clip(2 * shares - 1, -1, 1))[..., None] * _ORDERS)
+
+
+_TO_SERIES = np.linalg.inv(_basis(NODES))
+# The mean of a curve over a piece is its values times these (Clenshaw-Curtis).
+WEIGHTS = np.array([0.0 if k % 2 else 1 / (1 - k * k) for k in _ORDERS]) @ _TO_SERIES
+
+
+def weights_at(shares: Array) -> Array:
+    """What to multiply the nodes' values by, to get the value at each share of a piece."""
+    weights = _basis(shares) @ _TO_SERIES
+    weights[shares == 0], weights[shares == 1] = np.eye(_DEGREE + 1)[[0, -1]]
+    return weights
+
+
+def unresolved(values: Array) -> Array:
+    """About how far the polynomial is from the curve: the size of its last two terms."""
+    return np.abs(values @ _TO_SERIES[-2:].T).sum(axis=-1)
+
+
+def highest(values: Array) -> tuple[Array, Array]:
+    """The greatest value of each polynomial in `values` (n by nodes), and the share at which it lies."""
+    grid = np.linspace(0, 1, 33)
+    shares = grid[np.argmax(values @ weights_at(grid).T, axis=1)]
+    for spacing in (1 / 32, 1 / 512):
+        near = np.clip(shares, spacing, 1 - spacing)[:, None] + spacing * np.array([-1, 0, 1])
+        before, here, after = np.einsum("nk,nsk->sn", values, weights_at(near))
+        bend = 2 * here - before - after
+        vertex = near[:, 1] + spacing * (after - before) / np.where(bend > 0, 2 * bend, np.inf)
+        shares = np.where(bend > 0, np.clip(vertex, near[:, 0], near[:, 2]), shares)
+    top, node = np.einsum("nk,nk->n", values, weights_at(shares)), values.argmax(axis=1)
+    at_node = values.max(axis=1) >= top - 4e-16 * abs(top)
+    return np.where(at_node, values.max(axis=1), top), np.where(at_node, NODES[node], shares)

@@ -1,0 +1,122 @@
+"""The replay's integrator: CVODES at tight tolerances, or the exact recursion of difference equations."""
+
+import threading
+from collections.abc import Iterator
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+import numpy as np
+
+from epiplan.core.model import Model
+from epiplan.core.problem import Problem
+from epiplan.errors import SolverError
+from epiplan.expr import graph
+from epiplan.expr.evaluate import evaluate
+from epiplan.expr.graph import Array
+from epiplan.numerics.smoothing import has_kinks, smoothed
+from epiplan.numerics.symbolic import Buffered, input_symbols, lower, silenced, symbol_type
+from epiplan.verify.chebyshev import NODES
+
+RELATIVE_TOLERANCE = 1e-11
+_EXPLODED = 1e150
+_REMEDY = "Check the signs and sizes of its flows, and that nothing divides by zero or takes the log of it."
+
+
+class Integrator:
+    """Takes a state through pieces of time, in each of which the controls and held inputs are constant."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._clock, self._names, self._rates = problem.clock, problem.model.state_names, problem.model.rates
+        self._solvers: list[Buffered] = []
+        self._untried: list[tuple[graph.Node, dict]] = []
+        self._inputs = input_symbols(problem, symbol_type([self._rates]))
+        if problem.clock.step:
+            x, *others = self._inputs.values()
+            h = type(x).sym("h")
+            later = ca.densify(x + h * lower([self._rates], self._inputs)[0])
+            self._solvers.append(Buffered(ca.Function("recursion", [x, ca.vertcat(*others, h)], [later])))
+            return
+        size = float(np.abs(problem.model.initial_states()).max()) or 1.0
+        # Error control is all but relative, since a seed that is suppressed to 1e-20 may grow back. Each later
+        # setting is for models on which the one before gives up: stiff ones, ones whose rates are rounding noise,
+        # and ones that slide along a switch.
+        explicit = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
+        self._untried = [
+            (self._rates, {**explicit, "abstol": 1e-40 * size, "max_num_steps": 600}),
+            (self._rates, {"abstol": 1e-40 * size, "max_num_steps": 5000}),
+            (self._rates, {"abstol": 1e-17 * size, "max_num_steps": 10_000}),
+        ]
+        if has_kinks([self._rates]):
+            rounded = smoothed(problem, [self._rates], graph.constant(1e-8))[0]
+            self._untried.append((rounded, {"abstol": 1e-17 * size, "max_num_steps": 200_000}))
+
+    def run(self, x: Array, starts: Array, lengths: Array, u: Array, w: Array, p: Array) -> Array:
+        """States by (state, piece, node): at the Chebyshev nodes of each piece, or at each step's start and end.
+
+        One column `x` is carried from piece to piece; with a column for each piece, they are independent.
+        """
+        count, chained = len(starts), x.shape[1] == 1
+        states = np.empty((count, 2 if self._clock.step else len(NODES), len(x)))
+        given = np.vstack([u, np.repeat(p[:, None], count, axis=1), w, starts, lengths]).T.copy()
+        state = x[:, 0]
+        with silenced():
+            for piece in range(count):
+                states[piece, 0] = state = state if chained else x[:, piece]
+                later = self._advance(state, given[piece])
+                if later is None:
+                    raise self._failure(state, given[piece], len(u), len(p))
+                states[piece, 1:] = later
+                state = states[piece, -1]
+        return states.transpose(2, 0, 1)
+
+    def _advance(self, state: Array, given: Array) -> Array | None:
+        for index, solver in enumerate(self._attempts()):
+            solver.inputs[0][:], solver.inputs[1][:] = state, given
+            if solver.run() and abs(solver.outputs[0]).max() < _EXPLODED:
+                del self._solvers[:index]  # what gave up once would do so again, slowly
+                return solver.outputs[0].reshape(-1, len(state))
+        return None
+
+    def _attempts(self) -> Iterator[Buffered]:
+        yield from self._solvers
+        while self._untried:
+            self._solvers.append(self._cvodes(*self._untried.pop(0)))
+            yield self._solvers[-1]
+
+    def _cvodes(self, rates: graph.Node, options: dict) -> Buffered:
+        x, u, p, w, t = self._inputs.values()
+        share, h = type(x).sym("share"), type(x).sym("h")
+        equations = {"x": x, "t": share, "p": ca.vertcat(u, p, w, t, h)}
+        equations["ode"] = h * ca.densify(lower([rates], {**self._inputs, "t": t + share * h})[0])
+        quiet = {"disable_internal_warnings": True, "show_eval_warnings": False, "reltol": RELATIVE_TOLERANCE}
+        cvodes = ca.integrator("replay", "cvodes", equations, 0.0, NODES[1:].tolist(), {**quiet, **options})
+        return Buffered(cvodes.factory("piece", ["x0", "p"], ["xf"]))
+
+    def _failure(self, state: Array, given: Array, controls: int, parameters: int) -> SolverError:
+        """Creeps up to the last moment that can be reached, and names the state that changes fastest there."""
+        given, first = given.copy(), np.abs(state) + 1e-9 * np.abs(state).max() + 1e-300
+        for _ in range(0 if self._clock.step else 14):
+            given[-1] /= 2
+            if (later := self._advance(state, given)) is not None:
+                state = later[-1].copy()
+                given[-2] += given[-1]
+        u, p, w, t = np.split(given[:-1, None], [controls, controls + parameters, len(given) - 2])
+        speeds = np.abs(evaluate(self._rates, x=state[:, None], u=u, p=p, w=w, t=t)[:, 0])
+        with np.errstate(all="ignore"):
+            worst = int(np.argmax(np.where(np.isfinite(speeds), speeds / first, np.inf)))
+        when = self._clock.when(given[-2]) + (f" (t = {given[-2]:.6g})" if self._clock.start else "")
+        what = (
+            "its rate of change is not a finite number" if not np.isfinite(speeds[worst]) else "it cannot be followed"
+        )
+        name = self._names[worst]
+        return SolverError(f"the model blows up at {when}: {name} reaches {state[worst]:.4g}, and {what}", _REMEDY)
+
+
+_thread = threading.local()  # an integrator owns its memory, so threads cannot share one
+
+
+def integrator_for(problem: Problem) -> Integrator:
+    made: WeakKeyDictionary[Model, Integrator] = vars(_thread).setdefault("made", WeakKeyDictionary())
+    if problem.model not in made:
+        made[problem.model] = Integrator(problem)
+    return made[problem.model]

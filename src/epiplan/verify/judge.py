@@ -1,0 +1,119 @@
+"""Replays a plan, and says whether it holds and what it costs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.core.problem import TOLERANCE, Limit, Plan, Problem
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.expr import graph
+from epiplan.expr.evaluate import evaluate
+from epiplan.expr.graph import Array, Node
+from epiplan.verify.run import Run
+from epiplan.verify.smooth_run import SmoothRun
+from epiplan.verify.stepped_run import SteppedRun
+
+
+def replay(problem: Problem, schedule: Schedule, reading: Sequence[Node] = (), p: Array | None = None) -> Run:
+    """The run under `schedule`, fine enough for the problem's own totals and those in `reading`."""
+    p = problem.model.nominal if p is None else p
+    roots = [problem.cost, *(figure.node for figure in problem.figures.values()), *reading]
+    totals = graph.totals_in([*roots, *(limit.excess for limit in problem.limits)])
+    end = max([problem.end, *(total.data.end for total in totals)])
+    return SteppedRun(problem, schedule, p, end) if problem.clock.step else SmoothRun(problem, schedule, p, end, totals)
+
+
+@dataclass(frozen=True)
+class Check:
+    """How one limit fared, with an entry for each of its groups. `worst` and `bound` are its two sides `at` worst."""
+
+    limit: Limit
+    excess: Array
+    size: Array
+    worst: Array
+    bound: Array
+    at: Array
+
+    @property
+    def relative(self) -> Array:
+        """The excess as a share of the size; below zero it is a margin."""
+        return self.excess / np.maximum(self.size, 1e-300)
+
+    @property
+    def holds(self) -> Array:
+        return self.excess <= TOLERANCE * self.size
+
+
+def check(run: Run, limit: Limit) -> Check:
+    if limit.every_moment:
+        excess, moments = run.peak(limit.excess)
+        worst, bound = (np.diagonal(evaluate(side, **moments)) for side in (limit.left, limit.right))
+        at = moments["t"][0]
+    else:
+        excess, worst, bound = (run.value(node) for node in (limit.excess, limit.left, limit.right))
+        totals = graph.totals_in([limit.excess])
+        only_a_peak = len(totals) == 1 and totals[0].data.kind == "peak" and totals[0].size == excess.size
+        at = run.peak(totals[0])[1]["t"][0] if only_a_peak else np.full(excess.size, limit.end)
+    size = run.value(limit.size)
+    for entry in np.flatnonzero(~np.isfinite(excess) | ~np.isfinite(size))[:1]:
+        message = f"the limit {limit.names[entry]} is not a finite number at {run.problem.clock.when(at[entry])}"
+        raise SolverError(message, "Guard what it divides by: where(x > 0, y / x, 0).")
+    return Check(limit, excess, size, worst, bound, at)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    plan: Plan
+    run: Run
+    checks: tuple[Check, ...]
+
+    @cached_property
+    def objective(self) -> float | None:
+        objective = self.run.problem.objective
+        return float(self.run.value(objective)[0]) if objective else None
+
+    @cached_property
+    def cost(self) -> float:
+        """The objective, signed so that less is better."""
+        cost = (self.objective or 0.0) * self.run.problem.sense
+        return math.inf if math.isnan(cost) else cost
+
+    @cached_property
+    def holds(self) -> bool:
+        return all(each.holds.all() for each in self.checks)
+
+    @cached_property
+    def breach(self) -> float:
+        """The sum of each limit's greatest excess over its size."""
+        return sum(float(each.relative[~each.holds].sum()) for each in self.checks)
+
+    @cached_property
+    def overrun(self) -> float:
+        """The same excess, integrated over time."""
+        broken = [each for each in self.checks if each.limit.every_moment and not each.holds.all()]
+        return sum(float((self.run.value(c.limit.overrun) / np.maximum(c.size, 1e-300)).sum()) for c in broken)
+
+    @property
+    def margin(self) -> float:
+        """The least margin of any limit, as a share of its size."""
+        return min((-float(each.relative.max()) for each in self.checks), default=math.inf)
+
+    def beats(self, other: "Verdict") -> bool:
+        """Holding comes first; then the least breach, the least overrun and the best objective."""
+        if self.holds != other.holds:
+            return self.holds
+        if not self.holds:
+            if abs(self.breach - other.breach) > 1e-5:
+                return self.breach < other.breach
+            if not math.isclose(self.overrun, other.overrun, rel_tol=1e-3):
+                return self.overrun < other.overrun
+        return self.cost < other.cost
+
+
+def judge(problem: Problem, plan: Plan, p: Array | None = None) -> Verdict:
+    run = replay(problem, plan.schedule, p=p)
+    return Verdict(plan, run, tuple(check(run, limit) for limit in problem.limits))

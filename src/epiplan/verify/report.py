@@ -1,0 +1,134 @@
+"""A verdict, written out as a Result."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT, edges, ticks
+from epiplan.core.problem import Plan, Problem
+from epiplan.core.result import FORMAT, Result, plain
+from epiplan.core.schedule import Schedule
+from epiplan.expr.evaluate import Program
+from epiplan.expr.graph import Array
+from epiplan.scenario.scenario import Scenario
+from epiplan.verify.about import about
+from epiplan.verify.judge import Verdict, judge
+from epiplan.verify.run import Run
+from epiplan.verify.warnings import negative_compartments
+
+_LEAST_ROWS = 100
+
+
+def make_result(
+    scenario: Scenario, command: str, verdict: Verdict, baseline: Verdict | None = None, **extras: Any
+) -> Result:
+    """`extras` are further keys. Their `warnings` are added to the run's own, and their `limits` to each limit's."""
+    problem, plan = verdict.run.problem, verdict.plan
+    baseline = baseline or judge(problem, Plan(problem.rest))
+    warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run)]
+    own, more_on_limits = _outcome(verdict), extras.pop("limits", {})
+    for name, entry in own["limits"].items():
+        entry.update(price=plan.prices.get(name), **more_on_limits.get(name, {}))
+    holds = all(entry["holds"] for entry in own["limits"].values())
+    content = {
+        "format": FORMAT,
+        "command": command,
+        "status": "ok" if holds else "infeasible" if command == "plan" else "breached",
+        "optimality": plan.optimality,
+        **own,
+        "controls": segments(problem, plan.schedule),
+        "after_end": _lasting(problem, plan.schedule),
+        "choices": plain(plan.choices),
+        "baseline": _outcome(baseline),
+        "alternatives": [_alternative(judge(problem, other)) for other in plan.alternatives],
+        "warnings": [*warnings, *extras.pop("warnings", [])],
+        "about": about(scenario, problem),
+        "provenance": scenario.provenance(extras.pop("seed", None)),
+    }
+    return Result({**content, **extras})
+
+
+def _outcome(verdict: Verdict) -> dict[str, Any]:
+    limits = {
+        name: {
+            "holds": bool(each.holds[entry]),
+            "worst": float(each.worst[entry]),
+            "bound": float(each.bound[entry]),
+            "at": float(each.at[entry]),
+            "margin": -float(each.relative[entry]),
+        }
+        for each in verdict.checks
+        for entry, name in enumerate(each.limit.names)
+    }
+    run = verdict.run
+    outcome = {"objective": verdict.objective, "figures": _figures(run), "limits": limits}
+    return {**outcome, "series": series(run), "limit_series": _limit_series(run)}
+
+
+def _alternative(verdict: Verdict) -> dict[str, Any]:
+    controls = segments(verdict.run.problem, verdict.plan.schedule)
+    return {"objective": verdict.objective, "figures": _figures(verdict.run), "controls": controls}
+
+
+def _figures(run: Run) -> dict[str, float | None]:
+    return {
+        entry: plain(value)
+        for name, figure in run.problem.figures.items()
+        for entry, value in zip(figure.names(name), run.value(figure.node), strict=True)
+    }
+
+
+def segments(problem: Problem, schedule: Schedule) -> dict[str, list[dict[str, float]]]:
+    length, courses = problem.clock.length, {}
+    for row, name in enumerate(problem.control_names):
+        course = schedule.rows([row])
+        starts = course.times[course.times < length - SAME_MOMENT].tolist()
+        stretches = zip(starts, [*starts[1:], length], course.values[0].tolist(), strict=False)
+        courses[name] = [{"from": start, "until": end, "value": value} for start, end, value in stretches]
+    return courses
+
+
+def _lasting(problem: Problem, schedule: Schedule) -> dict[str, float]:
+    """Controls that do not go back to rest after the end."""
+    pairs = zip(problem.control_names, schedule.values[:, -1], problem.rest.values[:, -1], strict=True)
+    return {name: float(value) for name, value, rest in pairs if value != rest}
+
+
+def row_times(problem: Problem, schedule: Schedule, end: float) -> Array:
+    """The moments that a series shows."""
+    clock = problem.clock
+    if clock.step:
+        return np.append(ticks(0.0, end, clock.step), end)
+    parts = max(math.ceil(_LEAST_ROWS / clock.length), 52 if clock.unit == "year" and clock.length <= 200 else 1)
+    regular = np.round(np.arange(math.ceil(end * parts)) / parts, 12)
+    return edges(0.0, end, regular, schedule.times, problem.model.held.times, [clock.today, clock.length])
+
+
+def series(run: Run) -> dict[str, Any]:
+    problem = run.problem
+    clock, model = problem.clock, problem.model
+    times = row_times(problem, run.schedule, clock.length)
+    moments = run.moments(times, ending=times == clock.length)
+    columns: dict[str, Any] = {"t": times}
+    if clock.start:
+        columns["date"] = [clock.date(t).isoformat() for t in times.tolist()]
+    columns.update(zip(model.state_names, moments["x"], strict=True))
+    curves = Program([curve.node for curve in model.curves.values()])(**moments)
+    for (name, curve), values in zip(model.curves.items(), curves, strict=True):
+        columns.update(zip(curve.names(name), np.array(values), strict=True))
+    columns.update(zip(problem.control_names, moments["u"], strict=True))
+    return columns
+
+
+def _limit_series(run: Run) -> Mapping[str, Any]:
+    """Both sides of each every-moment limit, as far as any limit reaches."""
+    problem = run.problem
+    times = row_times(problem, run.schedule, problem.end)
+    moments = run.moments(times, ending=times == problem.end)
+    sides: dict[str, dict[str, Array]] = {"left": {}, "right": {}}
+    for limit in (limit for limit in problem.limits if limit.every_moment):
+        for side, values in zip(sides.values(), Program([limit.left, limit.right])(**moments), strict=True):
+            side.update(zip(limit.names, np.array(values), strict=True))
+    return {"t": times, **sides}

@@ -1,0 +1,90 @@
+"""What a reader should know about a run, even though it may hold."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.problem import TOLERANCE, Limit
+from epiplan.core.words import amount
+from epiplan.errors import SolverError
+from epiplan.expr import graph
+from epiplan.expr.graph import Total
+from epiplan.verify.judge import Verdict, check, replay
+from epiplan.verify.run import Run
+
+_MOST_OF_A_KIND = 10
+
+
+def negative_compartments(run: Run) -> list[dict[str, Any]]:
+    model, clock = run.problem.model, run.problem.clock
+    flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
+    has_flows = np.repeat(
+        [name in flowing for name in model.compartments], [q.node.size for q in model.compartments.values()]
+    )
+    # Below this, a negative number is the integrator's rounding.
+    floor = -1e-9 * np.abs(run.states).max(axis=(1, 2)) - 1e-15 * np.abs(run.states).max()
+    warnings = []
+    for state in np.flatnonzero(has_flows & (run.states.min(axis=(1, 2)) < floor))[:_MOST_OF_A_KIND]:
+        below = graph.apply("<", graph.leaf("x", int(state)), floor[state])
+        at = float(run.value(graph.total(Total("first", 0.0, run.edges[-1]), below))[0])
+        name, worst = model.state_names[state], float(run.states[state].min())
+        cause = "A flow takes out more than is there: make it proportional to its source"
+        message = f"{name} falls below zero on {clock.when(np.nan_to_num(at))} and reaches {amount(worst)}. {cause}"
+        message += ", or shorten `step`." if clock.step else "."
+        warnings.append({"code": "negative", "message": message, "compartment": name, "at": at, "worst": worst})
+    return warnings
+
+
+def rebound(verdict: Verdict) -> list[dict[str, Any]]:
+    """Limits that break in a further `length` after the plan's end."""
+    problem = verdict.run.problem
+    clock = problem.clock
+    horizon = 2 * clock.length
+    later = {
+        extended: each.holds
+        for each in verdict.checks
+        if clock.length <= each.limit.end < horizon and (extended := _extended(each.limit, horizon))
+    }
+    if not later:
+        return []
+    try:
+        run = replay(replace(problem, limits=tuple(later), objective=None, figures={}), verdict.plan.schedule)
+        checks = [(check(run, limit), held) for limit, held in later.items()]
+    except SolverError as error:
+        return [{"code": "unchecked", "message": f"A rebound could not be looked for: after the end, {error.message}."}]
+    warnings = []
+    for each, held in checks:
+        limit, broken = each.limit, np.flatnonzero(held & ~each.holds)[:_MOST_OF_A_KIND]
+        passed = graph.apply(">", limit.gap, graph.constant(TOLERANCE * each.size))
+        firsts = run.value(graph.total(Total("first", limit.start, limit.end), passed)) if broken.size else each.at
+        for entry in broken:
+            at, worst = float(np.fmin(firsts[entry], each.at[entry])), float(each.worst[entry])
+            until = clock.date(horizon).isoformat() if clock.start and clock.unit == "day" else f"{horizon:g}"
+            rule = " ".join(limit.rule.split())
+            message = (
+                f"The plan only postpones the wave: once it ends, {limit.names[entry]} breaks on {clock.when(at)} and "
+                f"reaches {amount(worst)}. "
+                f'To forbid that, write {limit.name} = {{ rule = "{rule}", until = {until} }}.'
+            )
+            warnings.append(
+                {"code": "rebound", "message": message, "limit": limit.names[entry], "at": at, "worst": worst}
+            )
+    return warnings
+
+
+def _extended(limit: Limit, end: float) -> Limit | None:
+    """The limit from its own end until `end`. A bound on one peak counts; budgets and final values belong to the run."""
+    if not limit.every_moment:
+        totals = graph.totals_in([limit.gap])
+        if len(totals) != 1 or totals[0].data.kind != "peak":
+            return None
+        left, right, terms = graph.rewrite([limit.left, limit.right, limit.terms], _unpeaked)
+        limit = replace(limit, left=left, right=right, terms=terms)
+        if "x" in (limit.right if limit.sign > 0 else limit.left).reads:
+            return None  # a peak that must be reached, not one to stay under
+    return replace(limit, start=limit.end, end=end, closed=True) if "x" in limit.gap.reads else None
+
+
+def _unpeaked(node: graph.Node) -> graph.Node | None:
+    return node.args[0] if node.op == "total" else None
