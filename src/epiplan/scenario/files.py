@@ -11,7 +11,7 @@ from epiplan.errors import InputError, suggest
 
 BUILT_IN = "epiplan:"
 EXAMPLES = Path(__file__).parent.parent / "gallery"
-MAX_BYTES = 1_000_000_000
+MAX_BYTES = 300_000_000
 
 
 def example_names() -> list[str]:

@@ -132,7 +132,7 @@ def _from_table(entry: Entry, names: list[str], scope: Scope) -> tuple[dict[str,
     order, found = np.argsort(times, kind="stable"), {}
     for name in names:
         if column := columns.find(name):
-            values = columns.numbers(column)[order]
+            values = columns.numbers(column, allow_missing=True)[order]
             rows = order[np.isfinite(values)]  # an empty cell changes nothing
             values = values[np.isfinite(values)]
             for clash in np.flatnonzero((np.diff(times[rows]) == 0) & (np.diff(values) != 0))[:1]:
