@@ -55,11 +55,11 @@ def _rename_files(entry: Entry, holder: str, files: Files) -> None:
             _rename_files(child, holder, files)
         elif child.path == ("feedback", "world") and isinstance(child.value, str):
             entry.value["world"] = files.scenario_name(holder, child.value)
-        elif child.key == "file" and isinstance(child.value, str) and _holds_files(entry.path):
+        elif child.key == "file" and isinstance(child.value, str) and holds_files(entry.path):
             entry.value["file"] = beside(holder, child.value)
 
 
-def _holds_files(path: KeyPath) -> bool:
+def holds_files(path: KeyPath) -> bool:
     """Elsewhere `file` is a name of the user's own, such as a parameter."""
     return path == ("uncertainty",) or (bool(path) and path not in _MERGED and path[-1] != "values")
 
@@ -96,7 +96,7 @@ def overridden(document: Document, values: Mapping[str, Any]) -> Document:
     """A copy with values set by name: a parameter's, or a dotted path such as controls.u.max."""
     result = Document(copy.deepcopy(document.data), dict(document.origins))
     for name, value in values.items():
-        path = _full_path(result.data, name)
+        path = full_path(result.data, name)
         _set(result.data, path, value, Place("--set", key=name))
         result.origins[path] = Origin("--set")
         if path[0] == "parameters" and len(path) == 2:
@@ -105,7 +105,7 @@ def overridden(document: Document, values: Mapping[str, Any]) -> Document:
     return result
 
 
-def _full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:
+def full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:
     path = tuple(part.strip().strip("\"'") for part in name.split("."))
     named = {key: table for table in ("compartments", "parameters") for key in data.get(table, {})}
     if path[0] in named and (len(path) == 1 or path[0] not in TOP_KEYS):
