@@ -1,0 +1,124 @@
+"""Jobs on a Dask cluster."""
+
+import logging
+import pickle
+import queue
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from epiplan.errors import InputError, SolverError
+from epiplan.studies.runs.job import Contents, Done, Job, Row, failed, perform
+from epiplan.version import __version__
+
+CONNECT_SECONDS = 4
+WORKERLESS_SECONDS = 120
+_SAME_SETUP = f"Install epiplan[cluster]=={__version__}, on the same Python, for the scheduler and every worker."
+_RESUME = "Run it again when the cluster is back; a sweep that resumes keeps the runs it finished."
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask", 'Install it with: pip install "epiplan[cluster]"') from None
+    hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786, and check that it is running."
+    if not isinstance(address, str) or not address.strip():  # given no address, Dask would start a cluster of its own
+        raise InputError(f"{address!r} is not a scheduler's address", hint)
+    with _quiet("distributed"):
+        try:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {address} ({error})", hint) from None
+        try:
+            yield client
+        finally:
+            with suppress(OSError):
+                client.close(timeout=CONNECT_SECONDS)
+
+
+@contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    """Dask logs a traceback for each trouble that we report in a line."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def run_on_cluster(
+    client: Any, jobs: Mapping[int, Job], contents: Contents, done: Done, show: Callable[..., None]
+) -> None:
+    # The files are a task, not scattered data: the scheduler can then make them again when their worker is lost.
+    shared = client.submit(pickle.loads, pickle.dumps(contents), pure=False)
+    packed = [pickle.dumps(job) for job in jobs.values()]
+    futures = client.map(perform_packed, packed, contents=shared, version=__version__, pure=False)
+    pending = {future.key: index for future, index in zip(futures, jobs, strict=True)}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    try:
+        for future in futures:
+            future.add_done_callback(finished.put)
+        while pending:
+            show()
+            future = _next_finished(client, finished, show)
+            index = pending[future.key]
+            if (row := _row(future, jobs[index].verb)) is None:
+                future.add_done_callback(finished.put)
+                continue
+            done(index, row)
+            del pending[future.key]
+            future.release()
+    finally:
+        if pending and client.status == "running":
+            with suppress(OSError):
+                client.cancel([future for future in futures if future.key in pending])
+
+
+def _next_finished(client: Any, finished: "queue.SimpleQueue[Any]", show: Callable[..., None]) -> Any:
+    staffed = time.monotonic()
+    while True:
+        with suppress(queue.Empty):
+            return finished.get(timeout=0.5)
+        if _has_workers(client):
+            staffed = time.monotonic()
+            show()
+        elif time.monotonic() - staffed < WORKERLESS_SECONDS:
+            show("waiting for a Dask worker")
+        else:
+            message = f"the Dask cluster has had no worker for {WORKERLESS_SECONDS} seconds"
+            raise SolverError(message, f"Start one with `dask worker {client.scheduler.address}`. {_RESUME}")
+
+
+def _has_workers(client: Any) -> bool:
+    with suppress(OSError):
+        if client.status == "running":
+            return bool(client.nthreads())
+    raise SolverError("the connection to the Dask scheduler was lost", _RESUME)
+
+
+def _row(future: Any, verb: str) -> Row | None:
+    """None if the result was lost with its worker, and is being made again."""
+    from distributed import KilledWorker
+
+    if future.cancelled():
+        raise SolverError("the Dask scheduler went away, or cancelled the runs", _RESUME)
+    try:
+        return future.result(timeout=1)
+    except TimeoutError:
+        return None
+    except KilledWorker:
+        return failed(verb, "several workers in turn ended during this run; it may have run out of memory")
+    except Exception as error:
+        raise SolverError(f"the Dask cluster cannot do the runs: {error}", _SAME_SETUP) from None
+
+
+def perform_packed(job: bytes, contents: Contents, version: str) -> Row:
+    """What a Dask worker calls. The job comes as bytes, since Dask looks into tables and rebuilds them."""
+    if version != __version__:
+        raise RuntimeError(f"a worker has epiplan {__version__}")
+    return perform(pickle.loads(job), contents)

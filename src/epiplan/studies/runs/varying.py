@@ -1,0 +1,40 @@
+"""A scenario with varied values, and the difference between a wrong name and a bad value."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from epiplan.errors import InputError, Place, suggest
+from epiplan.scenario.document import Origin
+from epiplan.scenario.layering import full_path
+from epiplan.scenario.scenario import Scenario
+from epiplan.studies.runs.grid import SOURCE
+
+
+def varied(base: Scenario, values: Mapping[str, Any]) -> Scenario:
+    """As `with_values`, but errors name --vary as their source."""
+    try:
+        scenario = base.with_values(values)
+    except InputError as error:
+        raise InputError(error.message, error.hint, replace(error.place or Place(), file=SOURCE)) from None
+    for name in values:
+        scenario.document.origins[full_path(base.document.data, name)] = Origin(SOURCE)
+    return scenario
+
+
+def check_names(base: Scenario, grid: Mapping[str, list[Any]]) -> None:
+    """Raises for a name that no value could make right. A bad value only fails its own runs."""
+    names: dict[tuple[str, ...], str] = {}
+    for name, values in grid.items():
+        scenario = varied(base, {name: values[0]})
+        path = full_path(base.document.data, name)
+        if names.setdefault(path, name) != name:
+            raise InputError(f"this is the same as {names[path]}", "Vary it once.", Place(SOURCE, key=name))
+        # --set may add a parameter, but to vary one that nothing reads would give the same run every time.
+        if path[0] == "parameters" and len(path) == 2 and path[1] not in (known := base.root["parameters"].value or {}):
+            raise InputError(f"there is no parameter '{path[1]}'", suggest(path[1], known), Place(SOURCE, key=name))
+        try:
+            _ = scenario.compiled
+        except InputError as error:
+            if error.message.startswith((f"unknown key '{path[-1]}'", f"'{path[-1]}' is not a label")):
+                raise
