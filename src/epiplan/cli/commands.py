@@ -1,0 +1,147 @@
+"""Each command: its arguments go to a public verb, and the answer to the console and to files."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import epiplan
+from epiplan.cli import console
+from epiplan.cli.destinations import check_destinations, protect_inputs
+from epiplan.cli.waiting import working
+from epiplan.errors import InputError, Place
+
+if TYPE_CHECKING:
+    from epiplan import Result, Scenario
+
+_EXIT_CODES = {"infeasible": 1, "failed": 3}
+
+
+def run(options: Namespace) -> int:
+    if options.command == "serve":
+        _serve(options)
+        return 0
+    check_destinations(options.out, options.extensions)
+    if options.command == "examples":
+        _examples(options)
+    elif options.command == "import":
+        with working():
+            text = epiplan.import_sbml(options.model)
+        _hand_over_scenario(text, options)
+    else:
+        return _study(options)
+    return 0
+
+
+def _study(options: Namespace) -> int:
+    with working():
+        scenarios = [_load(source, options) for source in getattr(options, "scenarios", None) or [options.scenario]]
+        protect_inputs(options.out, scenarios)
+        result = _result(options, scenarios)
+    # Printed first, so that a file that cannot be written does not lose the answer.
+    if options.json:
+        console.show_file(result.to_json())
+    else:
+        console.show(result.summary())
+    for name in options.out:
+        with working():
+            _save(result, scenarios[0], Path(name))
+        console.note(f"Wrote {name}")
+    if "runs" in result:
+        return _EXIT_CODES["failed"] if all(each["status"] == "failed" for each in result["runs"]) else 0
+    return _EXIT_CODES.get(result.get("status", "ok"), 0)
+
+
+def _result(options: Namespace, scenarios: list["Scenario"]) -> "Result":
+    scenario = scenarios[0]
+    match options.command:
+        case "plan":
+            return epiplan.plan(scenario, explain=options.explain, time_limit=options.time_limit)
+        case "simulate":
+            return epiplan.simulate(scenario, schedule=options.schedule)
+        case "control":
+            return epiplan.control(scenario)
+        case "fit":
+            return epiplan.fit(scenario, holdout=options.holdout)
+        case "compare":
+            return epiplan.compare(scenarios, **_many_runs(options))
+        case "sweep":
+            return epiplan.sweep(scenario, vary=_varied(options.vary), **_many_runs(options))
+    return epiplan.check(scenario)
+
+
+def _many_runs(options: Namespace) -> dict[str, Any]:
+    resume = f"{options.out[0]}.partial" if options.out else True
+    return {"run": options.run, "scheduler": options.scheduler, "time_limit": options.time_limit, "resume": resume}
+
+
+def _load(source: str, options: Namespace) -> "Scenario":
+    from epiplan.scenario.reading import parse_value
+
+    pairs = (_name_and_value(text, "--set", "beta=0.6") for text in options.set)
+    return epiplan.load(source, set={name: parse_value(value) for name, value in pairs})
+
+
+def _varied(texts: list[str]) -> dict[str, Any]:
+    varied = {}
+    for name, values in (_name_and_value(text, "--vary", "cap=0.05:0.15:11") for text in texts):
+        if name in varied:
+            raise InputError("this is varied twice", "List all its values once: a,b,c.", Place("--vary", key=name))
+        varied[name] = values
+    return varied
+
+
+def _name_and_value(text: str, flag: str, example: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        hint = f"Write it without spaces, as in {flag} {example}."
+        raise InputError(f"expected NAME=VALUE, found '{text}'", hint, Place(flag))
+    return name, value
+
+
+def _save(result: "Result", scenario: "Scenario", path: Path) -> None:
+    if path.suffix.lower() != ".toml":
+        return result.save(path)
+    from epiplan.outputs.saving import write_whole
+    from epiplan.studies.fitting import frozen_toml
+
+    return write_whole(path, frozen_toml(scenario, result, path.parent).encode())
+
+
+def _examples(options: Namespace) -> None:
+    if options.name is not None:
+        return _hand_over_scenario(epiplan.examples(options.name), options)
+    if options.out:
+        raise InputError(
+            "--out needs an example to write", f"Name one: epiplan examples flatten --out {options.out[0]}"
+        )
+    titles = epiplan.examples()
+    if options.json:
+        listed = [{"name": name, "title": title} for name, title in titles.items()]
+        return console.show_file(json.dumps({"format": 1, "examples": listed}))
+    width = max(map(len, titles))
+    lines = [f"{name:{width}}  {title}" for name, title in titles.items()]
+    advice = "Run one: epiplan plan flatten\nCopy one to edit: epiplan examples flatten --out mine.toml"
+    return console.show("\n".join([*lines, "", advice]))
+
+
+def _hand_over_scenario(text: str, options: Namespace) -> None:
+    from epiplan.outputs.saving import write_whole
+
+    for name in options.out:
+        write_whole(name, text.encode())
+        console.note(f"Wrote {name}")
+    if options.json:
+        import tomllib
+
+        console.show_file(json.dumps({"format": 1, "scenario": tomllib.loads(text)}, default=str))
+    elif not options.out:
+        console.show_file(text)
+
+
+def _serve(options: Namespace) -> None:
+    if options.set and not options.scenario:
+        raise InputError("--set needs a scenario", "Name one: epiplan serve flatten --set beta=0.6")
+    # Unless values are to be set, the app loads the file itself: it can show a mistake at its line.
+    scenario = _load(options.scenario, options) if options.set else options.scenario
+    epiplan.serve(scenario, port=options.port, browser=not options.no_browser)

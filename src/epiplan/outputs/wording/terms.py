@@ -1,0 +1,81 @@
+"""Small pieces that many sentences share."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from epiplan.core.clock import Clock
+from epiplan.core.words import amount
+
+Content = Mapping[str, Any]
+
+
+def clock_of(result: Content) -> Clock:
+    time = result["about"]["time"]
+    start = dt.date.fromisoformat(time["start"]) if time["start"] else None
+    return Clock(time["length"], time["unit"], start, time["step"], time["today"])
+
+
+def stem(name: str) -> str:
+    """`beds` of `beds[north]`."""
+    return name.partition("[")[0]
+
+
+def group(name: str) -> str:
+    """`north` of `beds[north]`."""
+    return name.partition("[")[2][:-1]
+
+
+def by_stem(entries: Content) -> dict[str, dict[str, Any]]:
+    """Entries gathered under the names that the scenario gives them."""
+    gathered: dict[str, dict[str, Any]] = {}
+    for name, entry in entries.items():
+        gathered.setdefault(stem(name), {})[name] = entry
+    return gathered
+
+
+def known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def percent(share: float, digits: int = 2) -> str:
+    return f"{amount(100 * share, max(digits, 3) if abs(share) >= 0.995 else digits)}%"
+
+
+def change(value: float | None, reference: float | None) -> str:
+    """As in "+12%"; the plain difference where a share would mean nothing."""
+    if value is None or reference is None or not known(value - reference):
+        return ""
+    difference = value - reference
+    if abs(difference) <= 1e-9 * abs(reference):
+        return "same"
+    relative = reference > 0 and value >= 0 and difference < 10 * reference
+    return ("+" if difference > 0 else "-") + (
+        percent(abs(difference) / reference) if relative else amount(abs(difference))
+    )
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def moment(clock: Clock, t: float) -> str:
+    """A moment found by the integrator, without the digits that nobody needs."""
+    return clock.when(t if clock.start else round(t, 3 if clock.unit == "year" or clock.length < 10 else 1))
+
+
+def baseline_name(result: Content) -> str:
+    """What the run at rest is called: it is not "no measures" where some are given."""
+    series = result.get("baseline", {}).get("series", {})
+    given = any(any(series.get(name, ())) for name in result.get("controls", {}))
+    return "No further measures" if given else "No measures"
+
+
+def differs_from_baseline(result: Content) -> bool:
+    """Whether any control leaves its course at rest."""
+    baseline = result.get("baseline", {}).get("series")
+    if not baseline:
+        return False
+    own = result["series"]
+    return any(list(own[name]) != list(baseline.get(name, ())) for name in result.get("controls", {}) if name in own)
