@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,10 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
     plan = Plan(scenario.problem.rest)
     if schedule is not None:
         scenario, plan = _scheduled(scenario, schedule)
+    if scenario.root["uncertainty"]:
+        from epiplan.studies.risky import simulate_under_risk
+
+        return simulate_under_risk(replace(prepared, scenario=scenario), plan)
     return make_result(scenario, "simulate", judge(scenario.problem, plan), **prepared.keys())
 
 

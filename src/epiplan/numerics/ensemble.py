@@ -1,0 +1,159 @@
+"""One course of action, run in many futures."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.draws import Draws
+from epiplan.core.problem import TOLERANCE, Problem
+from epiplan.core.schedule import Schedule
+from epiplan.expr import graph
+from epiplan.expr.graph import Array, Node
+from epiplan.numerics.batch import Batch, Runs
+from epiplan.numerics.events import Events, event_step
+from epiplan.numerics.methods import euler
+from epiplan.numerics.stepping import Stepping, choose_stepping
+from epiplan.numerics.tallies import Tally
+
+# Takes runs from t = 0 to the problem's end: along a schedule, or under rules that react in each run.
+Course = Callable[[Batch, Runs], Runs]
+
+_ACCURACY = 1e-5
+_VALUES_AT_ONCE = 2_000_000
+
+
+def following(schedule: Schedule) -> Course:
+    return lambda batch, runs: batch.follow(runs, batch.problem.end, schedule)
+
+
+@dataclass(frozen=True)
+class Watcher:
+    """Is shown the inputs at each of `times`, in the first `width` runs."""
+
+    times: Array
+    width: int
+    see: Callable[[int, dict[str, Array], dict[str, Array]], None]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A column a draw. `excess` and `size` have a row for each entry of each limit; `extras`, of each extra root."""
+
+    excess: Array
+    size: Array
+    cost: Array
+    extras: Array
+
+    @property
+    def relative(self) -> Array:
+        """The excess as a share of the size. A run that blew up counts as breaking the limit."""
+        with np.errstate(all="ignore"):
+            relative = self.excess / np.maximum(self.size, 1e-300)
+        return np.where(np.isfinite(relative), relative, np.inf)
+
+    @property
+    def broken(self) -> Array:
+        return self.relative > TOLERANCE
+
+
+class DrawBatch(Batch):
+    """A batch that may move people by chance, and be watched."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        roots: Sequence[Node],
+        stepping: Stepping,
+        rng: np.random.Generator | None = None,
+        watcher: Watcher | None = None,
+    ) -> None:
+        super().__init__(problem, roots, stepping)
+        self._rng, self._watcher = rng, watcher
+        self.events = Events(problem.model) if rng else None
+        if rng:
+            # Whole people stand still within a step, like the states of difference equations.
+            self._tallies = [Tally(total, stepped=True) for total in self.totals]
+
+    def start(self, p: Array | None = None) -> Runs:
+        runs = super().start(p)
+        return replace(runs, x=self.events.whole(runs.x, self._rng)) if self.events and self._rng else runs
+
+    def step(self, x: Array, t: Array, h: float, given: dict[str, Array]) -> tuple[Array, Array]:
+        if self.events and self._rng:
+            return x, self.events.step(x, t, h, given, self._rng)
+        return super().step(x, t, h, given)
+
+    def advance(self, runs: Runs, until: float, u: Array) -> Runs:
+        if not self._watcher or until <= runs.t + SAME_MOMENT:
+            return super().advance(runs, until, u)
+        times = self._watcher.times
+        first, last = np.searchsorted(times, [runs.t - SAME_MOMENT, until - SAME_MOMENT])
+        for row in range(first, last):
+            stop, step = float(times[row]), self.stepping.longest
+            # Watching must not cut a chance step short, which would change the chances.
+            runs = super().advance(runs, round((stop + SAME_MOMENT) // step * step, 12) if self.events else stop, u)
+            self._watcher.see(row, {**self.inputs(runs), "u": u}, self._ending(runs))
+        runs = super().advance(runs, until, u)
+        if until > times[-1] - SAME_MOMENT and last == len(times) - 1:
+            self._watcher.see(last, self._ending(runs), self._ending(runs))
+        return runs
+
+    def _ending(self, runs: Runs) -> dict[str, Array]:
+        held = self.problem.model.held
+        return {**self.inputs(runs), "w": held.at(runs.t) if self.problem.clock.step else held.before(runs.t)}
+
+
+class Ensemble:
+    """Runs draws a few thousand at a time, and keeps only totals: memory does not grow with draws times steps."""
+
+    def __init__(self, problem: Problem, draws: Draws, extras: Sequence[Node] = ()) -> None:
+        self.problem = problem
+        limits = problem.limits
+        parts = ([each.excess for each in limits], [each.size for each in limits], [problem.cost], list(extras))
+        self._roots = [graph.stack(nodes) for nodes in parts]
+        self.exact = bool(problem.clock.step or draws.chance)
+        self.stepping = stepping_for(problem, draws)
+        values = sum(node.size for node in graph.walk([problem.model.rates]) if node.args) + problem.model.initial.size
+        self._width = int(np.clip(_VALUES_AT_ONCE // values, 16, 5000))
+        self.crowded: str | None = None
+
+    def run(self, course: Course, draws: Draws, halvings: int = 0, watcher: Watcher | None = None) -> Outcomes:
+        """`halvings` shortens the steps."""
+        stepping = replace(self.stepping, longest=self.stepping.longest / 2**halvings)
+        results = [np.empty((root.size, len(draws))) for root in self._roots]
+        for index, columns in enumerate(self._chunks(len(draws), watcher.width if watcher else self._width)):
+            if index:
+                progress.report(f"Running futures: {columns.start:,} of {len(draws):,}")
+            rng = np.random.default_rng([*draws.chance, 1 + index]) if draws.chance else None
+            batch = DrawBatch(self.problem, self._roots, stepping, rng, None if index else watcher)
+            values = batch.values(course(batch, batch.start(draws.p[:, columns])))
+            for result, value in zip(results, values, strict=True):
+                result[:, columns] = value
+            self.crowded = self.crowded or (batch.events.crowded if batch.events else None)
+        return Outcomes(results[0], results[1], results[2][0], results[3])
+
+    def _chunks(self, count: int, first: int) -> Iterator[slice]:
+        yield slice(0, first)
+        for start in range(first, count, self._width):
+            yield slice(start, start + self._width)
+
+
+def stepping_for(problem: Problem, draws: Draws) -> Stepping:
+    """Steps that suit the stated values, and draws far to either side of them."""
+    if draws.chance:
+        return Stepping(euler, event_step(problem.clock))
+    usual = choose_stepping(problem, _ACCURACY)
+    if problem.clock.step or not len(draws.p):
+        return usual
+    others = [choose_stepping(problem, 10 * _ACCURACY, p) for p in _outermost(draws.p[:, :2000]).T]
+    stiff = [each for each in (usual, *others) if each.method is not usual.method] or [usual, *others]
+    return min(stiff, key=lambda each: each.longest)
+
+
+def _outermost(p: Array) -> Array:
+    """The draws whose parameters are, taken together, nearly the least and nearly the greatest."""
+    order = np.argsort(np.argsort(np.argsort(p, axis=1), axis=1).sum(axis=0), kind="stable")
+    return p[:, order[[len(order) // 200, -1 - len(order) // 200]]]

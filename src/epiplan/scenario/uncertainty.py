@@ -1,0 +1,116 @@
+"""[uncertainty]."""
+
+import math
+from dataclasses import replace
+
+from epiplan.core.draws import Uncertainty, draws_needed
+from epiplan.core.problem import Limit, Problem
+from epiplan.core.words import listing
+from epiplan.errors import suggest
+from epiplan.expr import graph
+from epiplan.expr.graph import Array
+from epiplan.scenario.distributions import read_distribution
+from epiplan.scenario.document import Entry
+from epiplan.scenario.draw_checks import check_draws, check_head_counts
+from epiplan.scenario.goals import read_risk
+from epiplan.scenario.scenario import Scenario
+from epiplan.scenario.tables import open_table
+
+LEAST_DRAWS = 10_000
+MOST_DRAWS = 5_000_000
+_FILE_KEYS = ("file", "sheet", "decimal", "where")
+
+
+def read_uncertainty(scenario: Scenario) -> Uncertainty | None:
+    """The table, validated, or None without one. Draws from a fit are added later, by `Uncertainty.with_fit`."""
+    table = scenario.root["uncertainty"].only("risk", "seed", "events", "draws", "parameters", *_FILE_KEYS)
+    if not table:
+        return None
+    problem, scope = scenario.compiled
+    distributions = {
+        scenario.parameter_name(entry, entry.key): read_distribution(entry, scope)
+        for entry in table["parameters"].entries()
+    }
+    columns, lines, ignored = _read_file(table, scenario) if table["file"] else ({}, [], [])
+    for name in (name for name in distributions if name in columns):
+        raise table["parameters"][name].error(f"'{name}' also has a column in the file of draws", "Keep one of them.")
+    risk, seed = read_risk(table["risk"], scope, 0.05), scope.whole(table["seed"], 1)
+    uncertainty = Uncertainty(risk, seed, table["events"].flag(False), LEAST_DRAWS, distributions, columns)
+    uncertainty = _sized(uncertainty, scenario)
+
+    warnings = check_draws(scenario, uncertainty, lines) + _doubts(scenario, uncertainty, ignored)
+    if uncertainty.events:
+        warnings += check_head_counts(problem, table["events"])
+    return replace(uncertainty, warnings=tuple(warnings))
+
+
+def _read_file(table: Entry, scenario: Scenario) -> tuple[dict[str, Array], list[int], list[str]]:
+    """The columns that name parameters, each row's line, and the other columns."""
+    from epiplan.data import read_columns
+
+    source, layout = open_table(table, scenario.compiled[1])
+    parameters = list(scenario.root["parameters"].value or {})
+    with table["file"].blamed():
+        file = read_columns(source, layout)
+        # Names are matched exactly: in a model, `n` and `N` are different things.
+        columns = {name: file.numbers(name) for name in parameters if name in file.names}
+    # Samplers add columns of their own, such as lp__ and .chain.
+    own = ("chain", "draw", "iteration")
+    others = [n for n in file.names if n not in columns and not n.endswith("__") and n.lstrip(".") not in own]
+    if not columns:
+        message = f"no column of {source.name} is named after a parameter; it has {listing(file.names)}"
+        raise table["file"].error(message, suggest(others[0] if others else "", parameters, "parameters"))
+    return columns, [file.line(row) for row in range(len(file))], others
+
+
+def _sized(uncertainty: Uncertainty, scenario: Scenario) -> Uncertainty:
+    """Settles whether the futures are a list or a sample, and that a sample is large enough for the least risk."""
+    table, (problem, scope) = scenario.root["uncertainty"], scenario.compiled
+    risks = [
+        (uncertainty.allowed(limit), table if limit.risk is None else scenario.root["limits"][limit.name])
+        for limit in problem.limits
+        if limit.risk != 0 or not _certain(limit, problem)
+    ]
+    risk, holder = min(risks, key=lambda pair: pair[0], default=(uncertainty.risk, table))
+    if risk == 0 or (uncertainty.risk == 0 and uncertainty.table):
+        if not uncertainty.table or uncertainty.distributions or uncertainty.events:
+            hint = (
+                "Give a risk above 0, such as 0.01; or list the futures in a `file`, without distributions or events."
+            )
+            raise holder["risk"].error("random draws cannot show that a risk is 0", hint)
+        return replace(uncertainty, listed=True)
+    needed = draws_needed(risk)
+    if uncertainty.table:
+        if uncertainty.rows < 2 * needed:
+            message = f"the file has {uncertainty.rows:,} rows, but a risk of {risk:g} needs at least {2 * needed:,}"
+            hint = "Half are kept for the check. Give more rows or a higher risk; `risk = 0` takes them as a list."
+            raise table["file"].error(message, hint)
+        return uncertainty
+    if needed > MOST_DRAWS:
+        message = f"a risk of {risk:g} needs {needed:,} draws, and the most is {MOST_DRAWS:,}"
+        raise holder["risk"].error(message, "Give a higher risk.")
+    # Enough that hundreds may break the limit: the bound is then close to the share, and little risk is left unspent.
+    usual = max(min(math.ceil(500 / risk), 200_000), min(10 * needed, MOST_DRAWS), LEAST_DRAWS)
+    count = scope.whole(table["draws"], usual, least=max(LEAST_DRAWS, needed))
+    if count > MOST_DRAWS:
+        raise table["draws"].error(f"this is {count:,}, and the most is {MOST_DRAWS:,}", "Give fewer draws.")
+    return replace(uncertainty, count=count)
+
+
+def _certain(limit: Limit, problem: Problem) -> bool:
+    """Whether the limit reads nothing of the epidemic, as a budget for a schedule does."""
+    reacting = any(hasattr(control.policy, "signal") for control in problem.controls)
+    return not reacting and all(node.op != "x" for node in graph.walk([limit.gap], into_totals=True))
+
+
+def _doubts(scenario: Scenario, uncertainty: Uncertainty, ignored: list[str]) -> list[dict[str, str]]:
+    root, messages = scenario.root, []
+    if ignored and not uncertainty.listed:
+        messages.append(f"Columns of the file of draws that name no parameter are not used: {listing(ignored)}.")
+    elif near := [name for name in ignored if name.lower() in map(str.lower, root["parameters"].value)]:
+        messages.append(f"Columns of the file of futures are not used, since their case differs: {listing(near)}.")
+    if not uncertainty.listed and (both := [name for name in uncertainty.names if root["fit"]["parameters"][name]]):
+        messages.append(f"The draws of {listing(both)} come from the fit, not from [uncertainty].")
+    if not (uncertainty.names or uncertainty.events or root["fit"] or root["feedback"]):
+        messages.append("Nothing is uncertain: [uncertainty] has no parameters, file or events.")
+    return [{"code": "data", "message": message} for message in messages]

@@ -1,0 +1,80 @@
+"""Settles the draws that lie so near a limit that the error of fixed steps could put them on its wrong side."""
+
+import numpy as np
+
+from epiplan.core.draws import Draws
+from epiplan.core.problem import TOLERANCE, Plan
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.expr.graph import Array
+from epiplan.numerics.ensemble import Course, Ensemble, Outcomes
+from epiplan.verify.judge import judge
+
+_PROBES = 200
+_HALVINGS = 5
+_MOST_REPLAYS = 20
+# A method of order 1, as any is across a jump, is still off by as much as its last halving changed.
+_SAFETY = 4.0
+
+
+def settle(ensemble: Ensemble, course: Course, draws: Draws, outcomes: Outcomes, schedule: Schedule | None) -> None:
+    """Corrects `outcomes` in place: doubtful draws run again in ever shorter steps, and the last few are replayed."""
+    if ensemble.exact:
+        return
+    probes = _probes(outcomes)
+    doubtful = np.arange(len(draws))
+    doubtful = _near(outcomes, doubtful, _rerun(ensemble, course, draws, outcomes, probes, 1, schedule))
+    for halvings in range(2, _HALVINGS + 1):
+        if not doubtful.size:
+            return
+        doubtful = _near(outcomes, doubtful, _rerun(ensemble, course, draws, outcomes, doubtful, halvings, schedule))
+        # Each halving doubles the cost, and the draws that still blow up are then taken to do so in truth.
+        if halvings >= 3:
+            doubtful = doubtful[np.isfinite(outcomes.relative[:, doubtful]).all(axis=0) | (doubtful.size <= _PROBES)]
+    if schedule:
+        replay_draws(ensemble, schedule, draws, outcomes, doubtful[:_MOST_REPLAYS])
+
+
+def replay_draws(ensemble: Ensemble, schedule: Schedule, draws: Draws, outcomes: Outcomes, columns: Array) -> None:
+    """Puts the verifier's own figures for some draws in `outcomes`."""
+    for column in columns:
+        try:
+            verdict = judge(ensemble.problem, Plan(schedule), draws.p[:, column])
+        except SolverError:
+            outcomes.excess[:, column] = np.nan
+            continue
+        outcomes.excess[:, column] = [value for each in verdict.checks for value in each.excess]
+        outcomes.size[:, column] = [value for each in verdict.checks for value in each.size]
+        outcomes.cost[column] = verdict.cost
+
+
+def _probes(outcomes: Outcomes) -> Array:
+    """The first draws, which are a random sample, and those nearest each limit."""
+    distances = np.abs(outcomes.relative - TOLERANCE)
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, : max(2, _PROBES // max(len(distances), 1))]
+    return np.union1d(nearest, np.arange(min(_PROBES, len(outcomes.cost)))).astype(np.intp)
+
+
+def _rerun(
+    ensemble: Ensemble,
+    course: Course,
+    draws: Draws,
+    outcomes: Outcomes,
+    columns: Array,
+    halvings: int,
+    schedule: Schedule | None,
+) -> Array:
+    """Updates `columns` from shorter steps, and returns the error to fear in each limit."""
+    before, finer = outcomes.relative[:, columns], ensemble.run(course, draws.take(columns), halvings)
+    for name in ("excess", "size", "cost", "extras"):
+        getattr(outcomes, name)[..., columns] = getattr(finer, name)
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num(np.abs(finer.relative - before), nan=0.0, posinf=0.0)
+    # Under a rule, the odd draw crosses a threshold a period sooner and changes by a leap, however short the steps.
+    return _SAFETY * np.quantile(changes, 1.0 if schedule else 0.95, axis=1, keepdims=True)
+
+
+def _near(outcomes: Outcomes, columns: Array, error: Array) -> Array:
+    relative = outcomes.relative[:, columns]
+    near = (np.abs(relative - TOLERANCE) < error) | ~np.isfinite(relative)
+    return columns[near.any(axis=0)]
