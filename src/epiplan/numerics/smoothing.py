@@ -25,7 +25,7 @@ def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]
 
     def position(gap: Node) -> tuple[Node, Node]:
         """Where `gap` lies in the rounded stretch, from -1 to 1, and that stretch's half-width."""
-        terms = graph.substitute(list(_terms(gap)), u=strongest)
+        terms = graph.substitute(list(added_terms(gap)), u=strongest)
         half = width * apply("sqrt", sum((term * term for term in terms), graph.constant(1e-100)))
         return apply("max", apply("min", gap / half, 1.0), -1.0), half
 
@@ -63,7 +63,8 @@ def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]
     return graph.rewrite(roots, rule)
 
 
-def _terms(node: Node) -> Iterator[Node]:
+def added_terms(node: Node) -> Iterator[Node]:
+    """What is added or subtracted to make `node`, without the signs."""
     pending, seen = [node], set()
     while pending:
         current = pending.pop()
