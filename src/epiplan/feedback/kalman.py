@@ -1,0 +1,160 @@
+"""An extended Kalman filter for the states and open parameters of the controller's model.
+
+What cannot be negative is corrected by a factor, as a filter on its logarithm would do. Epidemics span decades and
+reports err by a share, so an additive correction would overshoot below zero whenever a wave is overestimated.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from epiplan.core.clock import DAYS_IN
+from epiplan.core.model import Model
+from epiplan.errors import InputError
+from epiplan.expr import graph
+from epiplan.expr.graph import Array, Node
+from epiplan.expr.groups import Quantity
+from epiplan.feedback.timeline import Timeline
+from epiplan.numerics.smoothing import added_terms
+from epiplan.numerics.symbolic import Buffered, lower
+from epiplan.scenario.dynamics import flow_into
+
+MAX_STATES = 2000
+_EXACT = 1e-4  # the noise that stands in for none
+_LARGEST_FACTOR = 4.0  # as a logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The states and then the open parameters at step `index`, with their covariance."""
+
+    index: int
+    mean: Array
+    covariance: Array
+
+
+class Kalman:
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline, feedback, model = timeline, timeline.feedback, timeline.problem.model
+        self._states = states = model.initial.size
+        if states > MAX_STATES:
+            message = f"the estimator follows at most {MAX_STATES:,} states, and this model has {states:,}"
+            raise InputError(message, "Use fewer groups, or report every compartment without lag or noise.")
+        self._flowing = _flowing(model)
+        self._positive = np.concatenate([self._flowing, model.nominal > 0])
+        self._learned = np.arange(len(self._positive)) < states + len(feedback.estimated)
+        # Errors last for a unit of time; in a model that counts years, for a week.
+        unit = 7 / DAYS_IN["year"] if timeline.problem.clock.unit == "year" else 1.0
+        self._lasting = max(unit, timeline.problem.clock.step or 0.0)
+        self._drift = feedback.doubts.parameter_drift**2 / self._lasting * self._learned[states:]
+
+        x, p, row = timeline.symbols()
+        both, later = ca.vertcat(x, p), ca.vertcat(timeline.stepped(x, p, row)[0], p)
+        changes, count = _flow_errors(model)
+        errors = timeline.kind.sym("errors", count)
+        (change,) = lower([changes], {**timeline.split(x, p, row), "p": ca.vertcat(p, errors)})
+        sources = ca.Function("sources", [x, p, row, errors], [ca.jacobian(change, errors)])(x, p, row, 0)
+        noise = ca.mtimes(sources, sources.T) * (feedback.doubts.flow_error**2 * self._lasting * row[-1])
+        outputs = [ca.densify(each) for each in (later, ca.jacobian(later, both), noise)]
+        self._step = Buffered(ca.Function("predict", [x, p, row], outputs))
+        self._reports = self.sensor(graph.stack([report.meaning.node for report in feedback.reports]))
+        self._noise = np.concatenate([np.full(len(r.names), max(r.noise, _EXACT)) for r in feedback.reports])
+
+    def sensor(self, curve: Node) -> Buffered:
+        """A function of (x, p, row) that gives a curve and its slopes."""
+        x, p, row = self._timeline.symbols()
+        (value,) = lower([curve], self._timeline.split(x, p, row))
+        outputs = [ca.densify(value), ca.densify(ca.jacobian(value, ca.vertcat(x, p)))]
+        return Buffered(ca.Function("sensor", [x, p, row], outputs))
+
+    def prior(self, parameters: Array) -> Belief:
+        """The belief at t = 0, given the covariance of the open parameters."""
+        model, states = self._timeline.problem.model, self._states
+        mean = np.concatenate([model.initial_states()[:, 0], model.nominal])
+        slopes = self.sensor(model.initial)(mean[:states], model.nominal, self._timeline.rows[0])[1][:, states:]
+        through = np.vstack([slopes, np.eye(len(model.nominal))])
+        # A compartment that holds nearly everyone is as well known as the few outside it.
+        x = mean[:states] * self._flowing
+        totals = np.concatenate(
+            [np.full(q.node.size, x[q.node.data :][: q.node.size].sum()) for q in model.compartments.values()]
+        )
+        outside = 1 - totals / max(x.sum(), 1e-300)
+        if not self._flowing.any():
+            outside = 1 - np.abs(mean[:states]) / max(np.abs(mean[:states]).sum(), 1e-300)
+        spread = self._timeline.feedback.doubts.initial_error * mean[:states] * np.maximum(outside, 1e-3)
+        own = np.diag(np.concatenate([spread**2, np.zeros(len(model.nominal))]))
+        return Belief(0, mean, own + through @ parameters @ through.T)
+
+    def predict(self, belief: Belief, index: int) -> Belief:
+        mean, covariance, states = belief.mean, belief.covariance, self._states
+        parameters = np.arange(states, len(mean))
+        with np.errstate(all="ignore"):
+            for row in self._timeline.rows[belief.index : index]:
+                later, slopes, noise = self._step(mean[:states], mean[states:], row)
+                mean, slopes = later[:, 0], np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+                covariance = slopes @ covariance @ slopes.T
+                covariance[:states, :states] += noise
+                covariance[parameters, parameters] += self._drift * row[-1] * mean[states:] ** 2
+        return Belief(index, mean, covariance)
+
+    def correct(self, belief: Belief, reported: Array, row: Array) -> Belief:
+        """Takes in the reports of the belief's moment. NaN stands for none."""
+        mean, states = belief.mean, self._states
+        expected, slopes = self._reports(mean[:states], mean[states:], row)
+        given = np.isfinite(reported) & np.isfinite(expected[:, 0]) & np.isfinite(slopes).all(axis=1)
+        seen, expected, slopes = reported[given], expected[given, 0], slopes[given]
+        sizes = np.where(expected != 0, np.abs(expected), np.abs(seen))
+        positive = (seen > 0) & (expected > 0)
+        ratios = np.where(positive, seen, 1.0) / np.where(positive, expected, 1.0)
+        useful = sizes > 1e-150
+        if not useful.any():
+            return belief
+        surprise = np.where(positive, np.log(ratios), (seen - expected) / np.maximum(sizes, 1e-150))[useful]
+        slopes, noise = slopes[useful] / sizes[useful, None], np.diag(self._noise[given][useful] ** 2)
+        # The model may not even have the right total, so no state is ever quite certain.
+        covariance = belief.covariance + np.diag((_EXACT * 10 * mean * (np.arange(len(mean)) < states)) ** 2)
+        gain = np.linalg.solve(slopes @ covariance @ slopes.T + noise, slopes @ covariance).T * self._learned[:, None]
+        keep = np.eye(len(mean)) - gain @ slopes
+        covariance = keep @ covariance @ keep.T + gain @ noise @ gain.T
+        change, scaled = gain @ surprise, self._positive & (mean > 0)
+        factors = np.exp(np.clip(change * scaled / np.where(scaled, mean, 1.0), -_LARGEST_FACTOR, _LARGEST_FACTOR))
+        mean = np.where(scaled, mean * factors, np.where(self._positive, np.maximum(mean + change, 0), mean + change))
+        return Belief(belief.index, mean, covariance * np.outer(factors, factors))
+
+
+def _flowing(model: Model) -> Array:
+    ends = {name for flow in model.flows for name in (flow.source, flow.target)}
+    return np.concatenate([np.full(each.node.size, name in ends) for name, each in model.compartments.items()])
+
+
+def _flow_errors(model: Model) -> tuple[Node, int]:
+    """The change in the rates when each flow, and each term of an equation, errs by a share; and how many there are.
+
+    The shares follow the open parameters in p. An error in a flow moves people, so it keeps their total.
+    """
+    count = 0
+
+    def erring(rate: Node) -> Node:
+        nonlocal count
+        count += rate.size
+        return rate * graph.leaf("p", len(model.nominal) + count - rate.size, rate.size)
+
+    changes = {name: graph.constant(np.zeros(each.node.size)) for name, each in model.compartments.items()}
+    for flow in model.flows:
+        wrong = replace(flow, rate=Quantity(erring(flow.rate.node), flow.rate.by))
+        for name, sign in ((flow.source, "-"), (flow.target, "+")):
+            if name:
+                changes[name] = graph.apply(sign, changes[name], flow_into(wrong, model.compartments[name]))
+    flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
+    for name, rate in zip(model.compartments, _rates_by_compartment(model), strict=True):
+        for term in () if name in flowing else added_terms(rate):
+            changes[name] += erring(graph.repeat(term, rate.size))
+    return graph.stack(list(changes.values())), count
+
+
+def _rates_by_compartment(model: Model) -> Iterator[Node]:
+    if model.rates.op == "stack" and len(model.rates.args) == len(model.compartments):
+        return iter(model.rates.args)
+    return (graph.gather(model.rates, q.node.data + np.arange(q.node.size)) for q in model.compartments.values())

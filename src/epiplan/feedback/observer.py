@@ -1,0 +1,78 @@
+"""From reports to an estimate of the present."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.expr.graph import Array
+from epiplan.feedback.kalman import Belief, Kalman
+from epiplan.feedback.timeline import Timeline
+
+_NO_COVARIANCE = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The states and open parameters now. `informed` is the belief at the latest moment that was reported on."""
+
+    t: float
+    index: int
+    x: Array
+    p: Array
+    informed: Belief
+
+
+class Observer:
+    """Reports with different lags arrive out of order, so the filter settles only what the slowest has covered.
+
+    `spread` is the covariance of the open parameters. Unless `filtering`, a model whose every compartment is reported
+    exactly is simply set to the reports.
+    """
+
+    def __init__(self, timeline: Timeline, spread: Array, filtering: bool) -> None:
+        self._timeline, reports, model = timeline, timeline.feedback.reports, timeline.problem.model
+        self._states = model.initial.size
+        self._lags = np.concatenate([np.full(len(report.names), report.lag) for report in reports])
+        self._by_lag = [(lag, self._lags == lag) for lag in sorted(set(self._lags.tolist()))]
+        position = {name: index for index, name in enumerate(model.state_names)}
+        # For each reported entry, the state that it gives exactly, or -1.
+        self._exact = np.array([-1 if r.noise else position.get(name, -1) for r in reports for name in r.names])
+        direct = len(self._by_lag) == 1 and np.count_nonzero(self._exact >= 0) == self._states
+        self.kalman = None if direct and not filtering and not len(model.nominal) else Kalman(timeline)
+        start = Belief(0, model.initial_states()[:, 0], _NO_COVARIANCE)
+        self._settled = self.kalman.prior(spread) if self.kalman else start
+        self._waiting: dict[int, Array] = {}
+
+    def step(self, t: float, reports: Array) -> Estimate:
+        """Takes in the reports that arrive at `t`, where NaN stands for none."""
+        timeline = self._timeline
+        for lag, entries in self._by_lag:
+            if t - lag > -SAME_MOMENT:
+                index = timeline.index(t - lag)
+                self._waiting[index] = np.where(entries, reports, self._waiting.get(index, np.nan))
+        covered, belief = timeline.index(t - self._by_lag[-1][0]), self._settled
+        for index in sorted(self._waiting):
+            belief = self._take_in(belief, index, self._waiting[index])
+            if index <= covered and t - self._by_lag[-1][0] > -SAME_MOMENT:
+                self._settled = belief
+                del self._waiting[index]
+        now, x, p = timeline.index(t), belief.mean[: self._states], belief.mean[self._states :]
+        return Estimate(t, now, timeline.advance(x, p, belief.index, now) if belief.index < now else x, p, belief)
+
+    def _take_in(self, belief: Belief, index: int, reported: Array) -> Belief:
+        if self.kalman:
+            belief = self.kalman.correct(self.kalman.predict(belief, index), reported, self._row_before(index))
+            mean = belief.mean.copy()
+        else:
+            mean = self._timeline.advance(belief.mean, belief.mean[self._states :], belief.index, index)
+        exact = (self._exact >= 0) & np.isfinite(reported)
+        mean[self._exact[exact]] = reported[exact]
+        return replace(belief, index=index, mean=mean)
+
+    def _row_before(self, index: int) -> Array:
+        """A report is read with the controls as they were until its moment."""
+        rows, controls = self._timeline.rows, self._timeline.controls
+        row = rows[index].copy()
+        row[:controls] = rows[index - 1, :controls] if index else self._timeline.problem.rest.values[:, 0]
+        return row

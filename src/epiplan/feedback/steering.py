@@ -1,0 +1,62 @@
+"""The controller's side of the loop. It is made from [feedback] alone, and is given nothing but reports."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import SolverError
+from epiplan.expr.evaluate import Program
+from epiplan.expr.graph import Array
+from epiplan.feedback.choice import Choice, Law
+from epiplan.feedback.observer import Estimate, Observer
+from epiplan.feedback.threshold import Threshold
+from epiplan.feedback.timeline import Timeline
+from epiplan.scenario.feedback import Feedback
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One decision: what was told, believed and chosen."""
+
+    reports: Array
+    estimate: Estimate
+    choice: Choice
+
+
+class Steering:
+    def __init__(self, feedback: Feedback) -> None:
+        self.feedback, self._timeline = feedback, Timeline(feedback)
+        problem = feedback.problem
+        spread = np.diag((feedback.doubts.parameter_error * problem.model.nominal) ** 2)
+        self._observer = Observer(self._timeline, spread, False)
+        self._law: Law = Threshold(self._timeline)
+        self._limits = [limit for limit in problem.limits if limit.every_moment]
+        self._sides = Program([limit.left for limit in self._limits])
+
+    def step(self, t: float, reports: Array) -> Step:
+        estimate = self._observer.step(t, reports)
+        if not np.isfinite(estimate.x).all():
+            message = f"the controller's own model blows up by {self.feedback.problem.clock.when(t)}"
+            raise SolverError(message, "Check its flows, and that the reports are in the model's units.")
+        return Step(reports, estimate, self._law.step(estimate))
+
+    def forecast(self, step: Step, most_points: int | None = None) -> dict[str, Any]:
+        """What the latest decision foresaw: the left side of each every-moment limit, the states and the controls."""
+        timeline, problem, estimate = self._timeline, self.feedback.problem, step.estimate
+        rows = step.choice.rows()
+        states = timeline.path(estimate.x, estimate.p, rows)
+        if most_points and len(rows) > most_points:
+            kept = np.linspace(0, len(rows) - 1, most_points).round().astype(int)
+            rows, states = rows[kept], states[:, kept]
+        inputs = timeline.inputs(states, estimate.p, rows)
+        sides = zip(self._limits, self._sides(**inputs), strict=True)
+        return {
+            "made": estimate.t,
+            "t": inputs["t"][0],
+            "limits": {
+                name: row for limit, left in sides for name, row in zip(limit.names, np.array(left), strict=True)
+            },
+            "states": dict(zip(problem.model.state_names, states, strict=True)),
+            "controls": dict(zip(problem.control_names, inputs["u"], strict=True)),
+        }

@@ -1,0 +1,159 @@
+"""The threshold controller: the least constant value whose forecast keeps the limits."""
+
+import math
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.problem import TOLERANCE
+from epiplan.expr import graph
+from epiplan.expr.graph import Array, Total
+from epiplan.feedback.accrual import Accrual
+from epiplan.feedback.choice import Choice
+from epiplan.feedback.observer import Estimate
+from epiplan.feedback.timeline import Timeline, highest
+from epiplan.numerics.symbolic import Buffered
+
+# A stronger measure can raise a later peak, so every value is tried, up to this many. A finer grid is scanned at
+# this many values, and bisected between the last that fails and the first that holds.
+_MOST_TRIED = 1001
+_ROUNDING = 1e-12
+_MOST_EXPANDED = 20_000
+
+
+class Threshold:
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline, self._feedback = timeline, timeline.feedback
+        feedback, clock = self._feedback, timeline.problem.clock
+        (self._control,) = feedback.steered
+        self._low, self._high = float(self._control.low.min()), float(self._control.high.max())
+        self._lead = feedback.delay if feedback.anticipate else 0.0
+        starts = feedback.moments + self._lead
+        counts = np.diff(
+            timeline.times.searchsorted(np.array([starts, starts + feedback.horizon]) - 4 * SAME_MOMENT), axis=0
+        )
+        self._steps = int(counts.max()) + bool(clock.step)
+        self._breaks = Buffered(self._forecast())
+        whole = Total("integral", clock.today, math.inf)
+        self._accrual = Accrual(timeline, [graph.total(whole, feedback.integral)] if feedback.integral else [])
+        self._integral, self._last = self._accrual.empty, (0, timeline.problem.model.initial_states()[:, 0])
+        self._value = float(self._control.rest.before(self._control.start + feedback.delay).max())
+        self._held_until = -math.inf
+        self._top = math.ceil((self._high - self._low) / feedback.resolution - 1e-9)
+        self._marks = [*range(0, self._top, math.ceil((self._top + 1) / _MOST_TRIED)), self._top]
+        self._grid = [self._on_grid(mark) for mark in self._marks]
+
+    def step(self, estimate: Estimate) -> Choice:
+        timeline, feedback, control = self._timeline, self._feedback, self._control
+        start = estimate.t + self._lead
+        first = timeline.index(start)
+        x, p, _, period, rows = self._breaks.inputs
+        x[:], p[:] = timeline.advance(estimate.x, estimate.p, estimate.index, first), estimate.p
+        period[:] = start, start + feedback.horizon
+        ahead = timeline.rows[first : first + self._steps].ravel()
+        rows[: ahead.size] = ahead
+
+        allowed = self._allowed(estimate.t)
+        least = self._least(allowed)
+        value = allowed[-1] if least is None else least
+        if feedback.integral:
+            self._integral = self._accrual.advance(
+                self._integral, self._last[1], estimate.p, self._last[0], estimate.index
+            )
+            self._last = estimate.index, estimate.x
+            value = self._raised(value, feedback.gain * float(self._integral[0]), allowed)
+        if value != self._value:
+            self._value, self._held_until = value, estimate.t + getattr(control.policy, "hold", 0.0)
+        values = np.minimum(np.maximum(value, control.low), control.high)
+        effective = estimate.t + feedback.delay
+        timeline.enact(control, effective, values)
+        chosen = timeline.rows[timeline.index(effective), : timeline.controls].copy()
+        return Choice(chosen, partial(self._rows, estimate.index, start, values), "max" if least is None else None)
+
+    def _on_grid(self, mark: int) -> float:
+        return min(float(f"{self._low + mark * self._feedback.resolution:.14g}"), self._high)
+
+    def _allowed(self, t: float) -> list[float]:
+        """The values to try, rising."""
+        policy = self._control.policy
+        if t < self._held_until - SAME_MOMENT:
+            return [self._value]
+        if policy.decisions == "discrete":
+            rest = self._control.rest.at(t + self._feedback.delay).max()
+            return sorted({float(rest), *np.ravel(policy.levels).tolist()})  # type: ignore[attr-defined]
+        if (change := getattr(policy, "max_change", None)) is None:
+            return self._grid
+        low, high = (round(min(max(self._value + way * change.min(), self._low), self._high), 14) for way in (-1, 1))
+        return sorted({low, high, *(value for value in self._grid if low < value < high)})
+
+    def _least(self, allowed: list[float]) -> float | None:
+        found = next((index for index, value in enumerate(allowed) if self._holds(value)), None)
+        if not found or len(self._grid) > self._top or self._control.policy.decisions == "discrete":
+            return None if found is None else allowed[found]
+        fails, holds = ((allowed[index] - self._low) / self._feedback.resolution for index in (found - 1, found))
+        fails, holds = math.floor(fails + 1e-6), math.ceil(holds - 1e-6)
+        while holds - fails > 1:
+            middle = (fails + holds) // 2
+            fails, holds = (fails, middle) if self._holds(self._on_grid(middle)) else (middle, holds)
+        return min(self._on_grid(holds), allowed[found])
+
+    def _holds(self, value: float) -> bool:
+        self._breaks.inputs[2][0] = value
+        return self._breaks.run() and self._breaks.outputs[0][0] == 0
+
+    def _raised(self, value: float, extra: float, allowed: list[float]) -> float:
+        """The value with the integral term added; for levels, the highest level that this reaches."""
+        raised = min(max(value + extra, allowed[0]), allowed[-1])
+        discrete = self._control.policy.decisions == "discrete"
+        return max(each for each in allowed if each <= raised) if discrete else raised
+
+    def _rows(self, now: int, start: float, values: Array) -> Array:
+        timeline = self._timeline
+        rows = timeline.rows[now : timeline.index(start + self._feedback.horizon) + 1].copy()
+        steered = (rows[:, -2] > start - SAME_MOMENT) & (
+            rows[:, -2] < self._feedback.reach(self._control.end) - SAME_MOMENT
+        )
+        rows[steered, self._control.rows] = values
+        return rows
+
+    def _forecast(self) -> ca.Function:
+        """How often the limits break, as a function of (x, p, value, period, rows)."""
+        step = self._one_step()
+        kind = ca.SX if step.is_a("SXFunction") and step.n_instructions() * self._steps < _MOST_EXPANDED else ca.MX
+        x, p, value, period = (kind.sym(f"i{i}", size) for i, size in enumerate([step.numel_in(i) for i in range(4)]))
+        rows = kind.sym("rows", step.numel_in(4), self._steps)
+        breaks = step.mapaccum(self._steps)(x, p, value, period, rows)[1]
+        return ca.Function(
+            "forecast", [x, p, value, period, rows], [ca.densify(ca.sum2(breaks))], {"cse": kind is ca.SX}
+        )
+
+    def _one_step(self) -> ca.Function:
+        timeline, control, reach = self._timeline, self._control, self._feedback.reach
+        x, p, given = timeline.symbols()
+        value, period, t = timeline.kind.sym("value"), timeline.kind.sym("period", 2), given[-2]
+        values = ca.fmin(ca.fmax(value, control.low), control.high) if control.size > 1 else value
+        if math.isfinite(end := reach(control.end)):
+            values = ca.if_else(ca.repmat(t < end - SAME_MOMENT, control.size), values, given[control.rows])
+        row = timeline.kind(given)
+        row[control.rows] = values
+        breaks = 0
+        for limit in timeline.problem.limits:
+            points = timeline.along([limit.gap, limit.terms], x, p, row)
+            if len(points) == 1:
+                gap, slack = points[0][0], _ROUNDING * points[0][1]
+                # The state at the step on which the decision takes effect is beyond its reach.
+                first = period[0] + (-SAME_MOMENT if "u" in limit.gap.reads else SAME_MOMENT)
+                inside = (t > first) * (t < period[1] + SAME_MOMENT)
+            else:
+                gap, slack = highest(*(point[0] for point in points)), TOLERANCE / 2 * points[1][1]
+                inside = t < period[1] - SAME_MOMENT
+            if limit.start > timeline.problem.clock.today:
+                inside *= t > limit.start - SAME_MOMENT
+            if math.isfinite(end := reach(limit.end)):
+                inside *= t < end + (SAME_MOMENT if limit.closed and len(points) == 1 else -SAME_MOMENT)
+            breaks += inside * ca.sum1(1 - (gap <= slack))  # a gap that is not a number breaks the limit too
+        return ca.Function(
+            "step", [x, p, value, period, given], [timeline.stepped(x, p, row)[0], breaks], {"cse": True}
+        )

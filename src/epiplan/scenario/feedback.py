@@ -1,0 +1,200 @@
+"""[feedback]: the controller, what it is told, and the world that it steers."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT, edges
+from epiplan.core.control import Control
+from epiplan.core.problem import Problem
+from epiplan.core.words import listing
+from epiplan.expr import groups
+from epiplan.expr.graph import INPUTS, Array, Node
+from epiplan.expr.groups import Quantity
+from epiplan.scenario.document import Entry
+from epiplan.scenario.scenario import Scenario
+from epiplan.scenario.scope import Scope
+
+MAX_FORECAST_STEPS = 20_000
+_KEYS = ("controller", "horizon", "delay", "anticipate", "world", "estimate", "seed", "reports", "caution")
+_THRESHOLD_KEYS = ("resolution", "integral")
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """How far the estimator trusts the model, as relative standard deviations. Each field is a key of [feedback]."""
+
+    parameter_error: float = 0.05
+    parameter_drift: float = 0.01
+    flow_error: float = 0.15
+    initial_error: float = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Something that the controller is told. `meaning` is what it takes that to be, in its own model."""
+
+    name: str
+    meaning: Quantity
+    lag: float
+    noise: float
+
+    @property
+    def names(self) -> list[str]:
+        return self.meaning.names(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """All that the controller may know. `problem` has the `estimated` parameters open, and then the uncertain ones."""
+
+    problem: Problem
+    controller: str
+    horizon: float
+    delay: float
+    anticipate: bool
+    reports: tuple[Report, ...]
+    estimated: tuple[str, ...]
+    doubts: Doubts
+    caution: float | None
+    resolution: float
+    integral: Node | None
+    gain: float
+
+    @property
+    def steered(self) -> list[Control]:
+        return [control for control in self.problem.controls if control.policy.decisions != "none"]
+
+    @property
+    def moments(self) -> Array:
+        """The times at which any control is decided."""
+        times = np.concatenate([control.moments for control in self.steered])
+        return edges(times.min(), np.inf, times)[:-1]
+
+    def reach(self, end: float) -> float:
+        """When a control or limit that ends at `end` does so in forecasts.
+
+        The end of the run is not the end of the epidemic, unless a limit says what is to follow it.
+        """
+        length = self.problem.clock.length
+        return np.inf if end > length - SAME_MOMENT and self.problem.end == length else end
+
+
+def read_feedback(scenario: Scenario, uncertain: tuple[str, ...] = ()) -> Feedback:
+    """Checks [feedback] and its world. The world is left out of the answer, so that no controller can look at it."""
+    from epiplan.scenario.world import read_world
+
+    feedback = read_controller(scenario, uncertain)
+    read_world(scenario, feedback)
+    return feedback
+
+
+def read_controller(scenario: Scenario, uncertain: tuple[str, ...] = ()) -> Feedback:
+    table = scenario.root["feedback"]
+    if not table:
+        hint = 'Add [feedback] with controller = "threshold" or "mpc" and a horizon; see `epiplan examples waning`.'
+        raise table.error("steering in closed loop needs [feedback]", hint)
+    table.only(*_KEYS, *_THRESHOLD_KEYS, *(field.name for field in fields(Doubts)))
+    estimated = _estimated(table["estimate"], scenario)
+    open_names = tuple(dict.fromkeys([*estimated, *uncertain]))
+    problem, scope = scenario.compile(open_names) if open_names else scenario.compiled
+    controller = table["controller"].one_of(("threshold", "mpc"))
+    integral = table["integral"].only("of", "gain")
+    feedback = Feedback(
+        problem,
+        controller,
+        horizon=scope.on_grid(scope.positive(table["horizon"]), table["horizon"]),
+        delay=_span(table["delay"], scope),
+        anticipate=table["anticipate"].flag(True),
+        reports=_reports(table["reports"], problem, scope),
+        estimated=estimated,
+        doubts=Doubts(*(_spread(table[field.name], scope, field.default) for field in fields(Doubts))),  # type: ignore[arg-type]
+        caution=scope.number(table["caution"], least=0.0) if table["caution"] else None,
+        resolution=scope.positive(table["resolution"], 0.01),
+        integral=_integrand(integral["of"], scope) if integral else None,
+        gain=scope.number(integral["gain"], least=0.0) if integral else 0.0,
+    )
+    _check_controls(scenario.root, feedback)
+    if controller == "threshold":
+        _check_threshold(scenario.root, feedback)
+    return feedback
+
+
+def _span(entry: Entry, scope: Scope) -> float:
+    return scope.on_grid(scope.number(entry, 0.0, least=0.0), entry)
+
+
+def _spread(entry: Entry, scope: Scope, default: float) -> float:
+    value = scope.number(entry, default, least=0.0)
+    if value > 3:
+        raise entry.error(f"this is {value:g}, but must be at most 3", "Give a share: 0.05 for about 5%.")
+    return value
+
+
+def _estimated(entry: Entry, scenario: Scenario) -> tuple[str, ...]:
+    names = entry.elements() if entry.is_list else [entry] if entry else []
+    return tuple(dict.fromkeys(scenario.parameter_name(name, name.text()) for name in names))
+
+
+def _integrand(entry: Entry, scope: Scope) -> Node:
+    quantity = scope.expression(entry, reads=INPUTS)
+    if quantity.by:
+        raise entry.error(f"this must be one curve, but is {groups.describe(quantity.by)}", "Use sum(...).")
+    return quantity.node
+
+
+def _reports(table: Entry, problem: Problem, scope: Scope) -> tuple[Report, ...]:
+    if not table.entries():
+        return tuple(Report(name, quantity, 0.0, 0.0) for name, quantity in problem.model.compartments.items())
+    reports = []
+    for entry in table.entries():
+        with entry.blamed():
+            meaning = scope.lookup(entry.key)
+        if "total" in meaning.node.reads or not meaning.node.reads & {"x", "p"}:
+            hint = "Name it after a compartment, a curve in [outputs] that reads one, or a parameter in `estimate`."
+            raise entry.error(f"a report of '{entry.key}' would tell the controller nothing about its model", hint)
+        if entry.is_table:
+            entry.only("value", "lag", "noise")
+            reports.append(Report(entry.key, meaning, _span(entry["lag"], scope), _spread(entry["noise"], scope, 0.0)))
+        else:
+            entry.text()
+            reports.append(Report(entry.key, meaning, 0.0, 0.0))
+    return tuple(reports)
+
+
+def _check_controls(root: Entry, feedback: Feedback) -> None:
+    clock, table = feedback.problem.clock, root["feedback"]
+    if not feedback.steered:
+        raise table.error("there is no control to steer", "Add one, such as [controls.u], that is not fixed.")
+    for control in feedback.steered:
+        if control.policy.name not in ("free", "levels"):
+            message = f"[feedback] decides period by period, so it cannot steer a {control.policy.name} control"
+            raise root["controls"][control.name]["policy"].error(message, 'Use policy = "free", "levels" or "fixed".')
+        if feedback.horizon < control.every - SAME_MOMENT:
+            message = (
+                f"the horizon of {clock.span(feedback.horizon)} is shorter than a period of {control.name}, "
+                f"{clock.span(control.every)}, so no forecast would cover a decision"
+            )
+            raise table["horizon"].error(message, f"Make it at least {control.every:g}.")
+    if all(control.start + feedback.delay > control.end - SAME_MOMENT for control in feedback.steered):
+        message = f"with a delay of {clock.span(feedback.delay)}, no decision would take effect in time"
+        raise table["delay"].error(message, "Shorten the delay, or lengthen the run.")
+    shortest = clock.step or min(control.every for control in feedback.steered)
+    if feedback.horizon / shortest > MAX_FORECAST_STEPS:
+        message = f"each forecast would have {feedback.horizon / shortest:,.0f} steps"
+        raise table["horizon"].error(message, f"At most {MAX_FORECAST_STEPS:,}; shorten the horizon.")
+
+
+def _check_threshold(root: Entry, feedback: Feedback) -> None:
+    entry, limits = root["feedback"]["controller"], feedback.problem.limits
+    if len(feedback.steered) > 1:
+        names = listing([control.name for control in feedback.steered])
+        hint = 'Use controller = "mpc", or give all but one policy = "fixed".'
+        raise entry.error(f"the threshold controller steers one control, but there are {names}", hint)
+    for limit in (limit for limit in limits if not limit.every_moment):
+        message = f"the threshold controller keeps only limits that apply at every moment, and {limit.name} has a total"
+        raise root["limits"][limit.name].error(message, 'Use controller = "mpc", or write it without the total.')
+    if not limits:
+        raise entry.error("the threshold controller needs a limit to keep", 'Add [limits] with capacity = "I <= 0.1".')
+    if feedback.resolution < 1e-12 * np.max(feedback.steered[0].high - feedback.steered[0].low):
+        raise root["feedback"]["resolution"].error("this is finer than numbers can tell apart", "Try 0.001.")
