@@ -1,0 +1,100 @@
+"""A result as one page that needs no network, for the person who decides."""
+
+import base64
+from importlib import resources
+
+from epiplan.outputs import charts, wording
+from epiplan.outputs.briefing import findings
+from epiplan.outputs.briefing.assumptions import CAVEAT, assumptions, provenance
+from epiplan.outputs.briefing.markup import Html, data_block, joined, section, tag
+from epiplan.outputs.charts.reading import title_of
+from epiplan.outputs.charts.style import Spec
+from epiplan.outputs.summary import summary
+from epiplan.outputs.wording.terms import Content
+
+__all__ = ["briefing_html", "notebook_html"]
+
+_KINDS = {
+    "plan": "Plan",
+    "simulate": "Simulation",
+    "control": "Closed loop",
+    "fit": "Fit to data",
+    "compare": "Comparison",
+    "sweep": "Sweep",
+    "check": "Scenario check",
+}
+# The browser itself then refuses any request, whatever the page holds.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+
+
+def briefing_html(result: Content) -> str:
+    panels = charts.panels(result)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title_of(result)),
+        tag("style", _file("briefing.css")),
+    )
+    scripts = (
+        [data_block("panels", panels), tag("script", Html(charts.script()), _file("briefing.js"))] if panels else []
+    )
+    page = tag("main", _opening(result), _findings(result), _charts(panels), _closing(result))
+    return f"<!doctype html>\n{tag('html', head, tag('body', page, scripts), lang='en')}\n"
+
+
+def notebook_html(result: Content) -> str:
+    """The summary and a still picture, with no script and no style sheet, which notebooks may strip or share."""
+    text = tag("pre", summary(result), style="white-space:pre-wrap;line-height:1.35")
+    if not charts.panels(result):
+        return tag("div", text)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(charts.picture(result, 'svg')).decode()}"
+    return tag("div", text, tag("img", src=source, alt=f"Charts of {title_of(result)}", style="max-width:100%"))
+
+
+def _file(name: str) -> Html:
+    return Html((resources.files(__name__) / name).read_text("utf-8"))
+
+
+def _opening(result: Content) -> Html:
+    diagnosis = (result.get("diagnosis") or {}).get("message")
+    good = all(run.get("status", "ok") == "ok" for run in result.get("runs", [result]))
+    style = (
+        "verdict"
+        if good or ("runs" in result and any(run["status"] == "ok" for run in result["runs"]))
+        else "verdict bad"
+    )
+    return tag(
+        "header",
+        tag("p", f"Briefing · {_KINDS.get(result.get('command', ''), 'Result')}", class_="kicker"),
+        tag("h1", title_of(result)),
+        tag(
+            "div",
+            tag("p", wording.verdict(result), class_="sentence"),
+            tag("p", diagnosis) if diagnosis else None,
+            class_=style,
+        ),
+        tag("p", CAVEAT, class_="aside"),
+    )
+
+
+def _findings(result: Content) -> Html:
+    return joined(findings.measures(result), findings.outcome(result)) if result.get("series") else Html()
+
+
+def _charts(panels: list[Spec]) -> Html:
+    """Until the script has drawn a chart, or where scripts are off, its place holds its description."""
+    places = [
+        tag(
+            "figure", tag("p", each["description"], class_="aside"), class_="wide" if each["usermeta"]["wide"] else None
+        )
+        for each in panels
+    ]
+    return section("Charts", tag("div", places, class_="panels") if places else None)
+
+
+def _closing(result: Content) -> Html:
+    described = [run for run in result.get("runs", [result]) if "about" in run]
+    model = [assumptions(described[0]), provenance(described[0])] if described else []
+    return joined(findings.warnings(result), findings.reasons(result), model)

@@ -1,0 +1,76 @@
+"""Every picture of a result. One set of Vega-Lite panels gives the PNG, the SVG, the briefing and the web app."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib import resources
+from typing import Any, Literal
+
+from epiplan.outputs.charts.comparisons import comparison_panels
+from epiplan.outputs.charts.controls import control_panels
+from epiplan.outputs.charts.limits import limit_panels, total_panels
+from epiplan.outputs.charts.reading import Reading, title_of
+from epiplan.outputs.charts.reasons import delay_panels, driver_panels
+from epiplan.outputs.charts.sheet import sheet
+from epiplan.outputs.charts.states import compartment_panels, curve_panels
+from epiplan.outputs.charts.style import Spec
+from epiplan.outputs.charts.sweeps import sweep_panels
+from epiplan.outputs.wording import verdict
+
+__all__ = ["chart", "panels", "picture", "script"]
+
+
+def panels(result: Mapping[str, Any]) -> list[Spec]:
+    """The charts of a result as plain Vega-Lite, most important first.
+
+    Each has `title.text`, `title.subtitle`, `usermeta.kind` and `usermeta.wide` (whether it wants a whole row).
+    """
+    if "runs" in result:
+        return sweep_panels(result) if "vary" in result else comparison_panels(result)
+    if not result.get("series"):
+        return []
+    run = Reading(result)
+    limits, controls = limit_panels(run, grouped=False), control_panels(run)
+    totals, compartments = total_panels(run), compartment_panels(run)
+    reasons = [*driver_panels(run), *delay_panels(run)]
+    if run.about["groups"]:
+        return [
+            *limits,
+            *totals,
+            *compartments,
+            *controls,
+            *limit_panels(run, grouped=True),
+            *reasons,
+            *curve_panels(run),
+        ]
+    return [*limits, *controls, *totals, *reasons, *compartments, *curve_panels(run)]
+
+
+def chart(result: Mapping[str, Any]) -> Any:
+    """All the panels as one Altair chart."""
+    import altair
+
+    return altair.VConcatChart.from_dict(_sheet(result, interactive=True))
+
+
+def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> bytes:
+    """All the panels as one picture."""
+    import vl_convert
+
+    spec = _sheet(result, interactive=False)
+    if kind == "svg":
+        return str(vl_convert.vegalite_to_svg(spec, allowed_base_urls=[])).encode()
+    if kind == "png":
+        return bytes(vl_convert.vegalite_to_png(spec, scale=2, allowed_base_urls=[]))
+    raise ValueError(f"a picture is 'png' or 'svg', not {kind!r}")
+
+
+@cache
+def script() -> str:
+    """JavaScript that needs no network. It defines `vegaEmbed`, `vega`, and `drawPanel(element, panel)`."""
+    import vl_convert
+
+    return f"{vl_convert.javascript_bundle()};\n{(resources.files(__name__) / 'draw.js').read_text('utf-8')}"
+
+
+def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:
+    return sheet(title_of(result), verdict(result), panels(result), interactive)

@@ -1,0 +1,81 @@
+"""The measures through time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.words import amount
+from epiplan.outputs.charts.parts import extent, floats, listed, name_axis, number_axis, shading, tips, unpacked
+from epiplan.outputs.charts.reading import Reading
+from epiplan.outputs.charts.style import DASHED, GREEN, GREY, Spec
+from epiplan.outputs.charts.timeline import Line, as_steps
+
+_MOST_CELLS = 12_000
+_MOST_ROWS = 120
+
+
+def control_panels(run: Reading) -> list[Spec]:
+    return [(_heat_map if each["by"] else _course)(run, name, each) for name, each in run.about["controls"].items()]
+
+
+def control_title(name: str, control: Mapping[str, Any]) -> str:
+    return name if control["label"] in ("", name) else f"{control['label']} ({name})"
+
+
+def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
+    timeline, (t, values) = run.long_timeline, run.course(name)
+    if timeline.end > run.clock.length and name in run.result.get("after_end", {}):
+        t, values = np.r_[t, t[-1], timeline.end], np.r_[values, [run.result["after_end"][name]] * 2]
+    low, high = extent([0.0], values, floats([control["min"], control["max"]]))
+    # A range far wider than the plan uses would flatten it.
+    y = number_axis("y", domain=[low, high]) if extent(values)[1] > 0.2 * high or not values.any() else number_axis("y")
+    y["axis"]["tickCount"] = 3
+    lines, note = (
+        [Line(run.name, t, values, GREEN)],
+        f"May range from {amount(control['min'])} to {amount(control['max'])}.",
+    )
+    if run.baseline and np.any(rest := floats(run.baseline["series"][name])):
+        lines.append(Line(run.baseline_name, *as_steps(floats(run.baseline["series"]["t"]), rest), GREY, DASHED, 1.6))
+    layers = [timeline.band(t, np.zeros_like(values), values, y, GREEN, 0.2), timeline.lines(lines, y)]
+    if control["policy"] == "fixed":
+        note = "Given, not chosen."
+    return timeline.panel("control", control_title(name, control), note, layers, 100, wide=True)
+
+
+def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
+    timeline, labels = run.long_timeline, run.labels(control["by"])
+    values = run.rows(run.series, name, control["by"])[:, :-1]
+    edges, values = _columns(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
+    note, order = f"By {' and '.join(control['by'])}.", np.arange(len(labels))
+    if len(labels) > 24:  # A few groups, such as ages, have an order of their own.
+        order = np.argsort(-(values @ np.diff(edges)), kind="stable")[:_MOST_ROWS]
+        shown = f"the first {len(order)} of {len(labels):,}" if len(order) < len(labels) else f"all {len(labels)}"
+        note = f"By {' and '.join(control['by'])}, from most to least: {shown}."
+    places, rows = np.array(timeline.places(edges)), []
+    for row in order:
+        starts = np.flatnonzero(np.r_[True, values[row, 1:] != values[row, :-1]])
+        cells = {"x": places[starts].tolist(), "x2": places[np.r_[starts[1:], -1]].tolist()}
+        rows.append({"name": labels[row], **cells, "value": listed(values[row, starts])})
+    row_height = 16 if len(order) <= 24 else 9
+    y = name_axis("name", [labels[row] for row in order], labelFontSize=min(11, row_height - 0.5), labelLimit=100)
+    tooltip = [*tips(name="Group"), {"field": "value", "type": "quantitative", "title": "Value", "format": ",.4~g"}]
+    encoding = {
+        "x": timeline.x(),
+        "x2": {"field": "x2"},
+        "y": y,
+        "color": shading(*extent([0.0], values)),
+        "tooltip": tooltip,
+    }
+    cells_layer = unpacked(rows, ["x", "x2", "value"], {"type": "rect"}, **encoding)
+    return timeline.panel("control", control_title(name, control), note, [cells_layer], row_height * len(order), True)
+
+
+def _columns(t: Any, values: Any, most: int) -> tuple[Any, Any]:
+    """The edges of at most `most` stretches of time, and each group's mean in each."""
+    starts = np.flatnonzero(np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)])
+    if len(starts) <= most:
+        return np.r_[t[starts], t[-1]], values[:, starts]
+    starts = starts[:: -(-len(starts) // most)]
+    edges = np.r_[t[starts], t[-1]]
+    return edges, np.add.reduceat(values * np.diff(t), starts, axis=1) / np.diff(edges)

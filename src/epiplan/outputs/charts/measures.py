@@ -1,0 +1,56 @@
+"""The numbers by which runs are set side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epiplan.core.words import amount
+from epiplan.outputs.wording.rows import objective_name, tightest_first
+from epiplan.outputs.wording.terms import by_stem, known
+
+Run = Mapping[str, Any]
+
+STATUS_NAMES = {"ok": "Limits hold", "breached": "A limit is broken", "infeasible": "No plan holds", "failed": "Failed"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One value for each run, or None. A limit's has its `bounds` too."""
+
+    title: str
+    values: list[float | None]
+    bounds: list[float | None] | None = None
+
+    @property
+    def varies(self) -> bool:
+        return len({amount(value, 6) for value in self.values if value is not None}) > 1
+
+
+def measures(runs: Sequence[Run]) -> list[Measure]:
+    """The objective, each limit at its worst (in its tightest group), and each figure without groups."""
+    objectives = {objective_name(run) for run in runs if run.get("objective") is not None}
+    found = [
+        Measure(objectives.pop() if len(objectives) == 1 else "Objective", [_number(run["objective"]) for run in runs])
+    ]
+    gathered = [by_stem(run["limits"]) for run in runs]
+    for name in dict.fromkeys(name for limits in gathered for name in limits):
+        checks = [limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered]
+        for title, key, bound in (
+            (f"Risk to {name}", "risk", "risk_allowed"),
+            (f"{name}, at its worst", "worst", "bound"),
+        ):
+            found.append(Measure(title, *([_number(check.get(each)) for check in checks] for each in (key, bound))))
+    for name in dict.fromkeys(name for run in runs for name in run["figures"] if "[" not in name):
+        found.append(Measure(name, [_number(run["figures"].get(name)) for run in runs]))
+    return [measure for measure in found if any(value is not None for value in measure.values)]
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if known(value) else None
+
+
+def setting(value: Any) -> str:
+    """A varied value as a label."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return amount(value, 6) if isinstance(value, int | float) else str(value)

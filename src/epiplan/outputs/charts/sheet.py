@@ -1,0 +1,80 @@
+"""Panels laid out as one picture."""
+
+import textwrap
+from collections.abc import Sequence
+
+from epiplan.outputs.charts.parts import SCHEMA
+from epiplan.outputs.charts.style import CONFIG, Spec
+
+_APART = {"scale": dict.fromkeys(("x", "y", "color", "strokeDash", "shape"), "independent")}
+_LETTER_WIDTH = 0.52  # of the font's size, on average
+
+
+def sheet(title: str, note: str, panels: Sequence[Spec], interactive: bool) -> Spec:
+    """Wide panels take a row each; narrow ones that follow each other go in pairs."""
+    rows: list[list[Spec]] = []
+    has_room = False
+    for index, panel in enumerate(panels):
+        narrow = not panel["usermeta"]["wide"]
+        if not (narrow and has_room):
+            rows.append([])
+        rows[-1].append(_placed(panel, index, interactive))
+        has_room = narrow and len(rows[-1]) == 1
+    heading = {"text": _wrapped(title, 800, 20), "subtitle": _wrapped(note, 800, 13), "offset": 22, "frame": "bounds"}
+    return {
+        "$schema": SCHEMA,
+        "title": {**heading, "fontSize": 20, "subtitleFontSize": 13, "subtitlePadding": 8},
+        "vconcat": [row[0] if len(row) == 1 else {"hconcat": row, "spacing": 26, "resolve": _APART} for row in rows],
+        "spacing": 26,
+        "padding": 20,
+        "resolve": _APART,
+        "config": CONFIG,
+    }
+
+
+def _placed(panel: Spec, index: int, interactive: bool) -> Spec:
+    width, (title, note) = panel["width"], panel["title"].values()
+    heading = {"text": _wrapped(title, width, 15), **({"subtitle": _wrapped(note, width, 11.5)} if note else {})}
+    layers = _layers(panel["layer"], f"nearest_{index}" if interactive else None, max(2, width // 150))
+    return {
+        "title": heading,
+        "layer": layers,
+        **{key: panel[key] for key in ("width", "height", "resolve") if key in panel},
+    }
+
+
+def _layers(layers: Sequence[Spec], hover: str | None, legend_columns: int) -> list[Spec]:
+    """The layers without the cursor. The hover's selection needs a name of its own in each panel, or is left out."""
+    kept = []
+    for each in layers:
+        if "layer" in each:
+            kept.append({**each, "layer": _layers(each["layer"], hover, legend_columns)})
+        elif "name" not in each:
+            kept.append({**each, "encoding": _wrapped_legends(each["encoding"], legend_columns)})
+        elif each["name"] == "hover" and hover:
+            opacity = {"condition": {"param": hover, "empty": False, "value": 1}, "value": 0}
+            params = [{**each["params"][0], "name": hover}]
+            kept.append(
+                {
+                    **each,
+                    "name": f"{hover}_view",
+                    "params": params,
+                    "encoding": {**each["encoding"], "opacity": opacity},
+                }
+            )
+    return kept
+
+
+def _wrapped_legends(encoding: Spec, columns: int) -> Spec:
+    def wrapped(channel: Spec) -> Spec:
+        names = channel["scale"]["domain"]
+        crowded = sum(len(name) + 7 for name in names) > 24 * columns
+        most = max(1, 24 * columns // (7 + min(42, max(map(len, names)))))
+        return {**channel, "legend": {**channel["legend"], "columns": most}} if crowded else channel
+
+    listed = [key for key, each in encoding.items() if key != "tooltip" and each.get("legend")]
+    return {**encoding, **{key: wrapped(encoding[key]) for key in listed if encoding[key]["type"] == "nominal"}}
+
+
+def _wrapped(text: str, width: float, size: float) -> list[str]:
+    return textwrap.wrap(text, int(width / (size * _LETTER_WIDTH)), max_lines=4, placeholder=" …") or [""]

@@ -1,0 +1,81 @@
+"""Compartments and curves through time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.core.words import listing
+from epiplan.outputs.charts.parts import extent, floats, number_axis
+from epiplan.outputs.charts.reading import Reading
+from epiplan.outputs.charts.style import BLUE, GREY, PALETTE, Spec, look
+from epiplan.outputs.charts.timeline import Line
+
+_SHARED_AXIS = 12.0  # Lines share a panel while the highest is at most this many times the lowest.
+_MOST_PANELS = 12
+
+
+def compartment_panels(run: Reading) -> list[Spec]:
+    """Totals over groups, in panels of like size, so that the susceptible do not flatten the sick."""
+    compartments = run.about["compartments"]
+    totals = {name: run.rows(run.series, name, by).sum(axis=0) for name, by in compartments.items()}
+    sizes = {name: extent(np.abs(values))[1] for name, values in totals.items()}
+    panels = []
+    for names in _of_like_size(sizes)[:_MOST_PANELS]:
+        y, lines = number_axis("y"), [Line(name, run.t, totals[name], *look(at)) for at, name in enumerate(names)]
+        fans = [(fan, line.colour) for line in lines if (fan := run.fan(line.name)) is not None]
+        layers = [run.timeline.band(run.t, low, high, y, colour) for (low, _, high), colour in fans]
+        if run.baseline and len(names) == 1:
+            rest = run.rows(run.baseline["series"], names[0], compartments[names[0]]).sum(axis=0)
+            if extent(rest)[1] <= _SHARED_AXIS * sizes[names[0]]:
+                t = floats(run.baseline["series"]["t"])
+                lines = [replace(lines[0], name=run.name), Line(run.baseline_name, t, rest, GREY, width=1.6)]
+        notes = ["All groups together."] if any(compartments[name] for name in names) else []
+        notes += ["Bands hold 90% of futures."] if fans else []
+        title = f"Compartment{'s' if len(names) > 1 else ''} {listing(names, 7)}"
+        panels.append(
+            run.timeline.panel("compartments", title, " ".join(notes), [*layers, run.timeline.lines(lines, y)])
+        )
+    return panels
+
+
+def _of_like_size(sizes: dict[str, float]) -> list[list[str]]:
+    sets: list[list[str]] = []
+    for name in sorted(sizes, key=lambda name: -sizes[name]):
+        if sets and len(sets[-1]) < len(PALETTE) and not 0 < sizes[name] * _SHARED_AXIS < sizes[sets[-1][0]]:
+            sets[-1].append(name)
+        else:
+            sets.append([name])
+    return [[name for name in sizes if name in each] for each in sets]
+
+
+def curve_panels(run: Reading) -> list[Spec]:
+    """Every curve that a limit's panel does not already show."""
+    limited = {run.limited(name) for name, limit in run.about["limits"].items() if limit["every_moment"]}
+    curves = [(name, by) for name, by in run.about["curves"].items() if name not in limited]
+    curves.sort(key=lambda curve: len(curve[1]))
+    return [_grouped_curve(run, name, by) if by else _curve(run, name) for name, by in curves[:_MOST_PANELS]]
+
+
+def _curve(run: Reading, name: str) -> Spec:
+    y, lines = number_axis("y"), [Line(run.name, run.t, floats(run.series[name]), BLUE)]
+    if run.baseline:
+        rest = run.baseline["series"]
+        lines.append(Line(run.baseline_name, floats(rest["t"]), floats(rest[name]), GREY, width=1.6))
+    fan = run.fan(name)
+    layers = [run.timeline.band(run.t, fan[0], fan[2], y)] if fan is not None else []
+    note = "The band holds 90% of futures." if layers else ""
+    return run.timeline.panel("curve", name, note, [*layers, run.timeline.lines(lines, y)])
+
+
+def _grouped_curve(run: Reading, name: str, by: Sequence[str]) -> Spec:
+    """A curve may be a rate or a share, which cannot be added up, so many groups are shown by their range."""
+    y, rows, labels = number_axis("y"), run.rows(run.series, name, by), run.labels(by)
+    if len(labels) <= len(PALETTE):
+        lines = [Line(label, run.t, row, *look(at)) for at, (label, row) in enumerate(zip(labels, rows, strict=True))]
+        return run.timeline.panel("curve", name, f"By {' and '.join(by)}.", [run.timeline.lines(lines, y)])
+    layers = [
+        run.timeline.band(run.t, rows.min(axis=0), rows.max(axis=0), y),
+        run.timeline.lines([Line("Median group", run.t, np.median(rows, axis=0))], y),
+    ]
+    return run.timeline.panel("curve", name, f"The median and the range of {len(labels):,} groups.", layers)

@@ -1,0 +1,154 @@
+"""Panels with time across them."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.core.clock import DAYS_IN, Clock
+from epiplan.expr.graph import Array
+from epiplan.outputs.charts.parts import colours, layer, listed, number_axis, panel, thinned, tips, unpacked
+from epiplan.outputs.charts.style import BLUE, INK, PALE, SOLID, Spec
+
+_DAY = 86_400_000  # milliseconds
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    t: Array
+    y: Array
+    colour: str = BLUE
+    dash: tuple[int, int] = SOLID
+    width: float = 2.0
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The time axis of a panel: dates if the scenario has a start, else its units."""
+
+    clock: Clock
+    end: float
+    start: float = 0.0
+
+    @property
+    def _origin_and_unit(self) -> tuple[float, float]:
+        if self.clock.start is None:
+            return 0.0, 1.0
+        return (self.clock.start - dt.date(1970, 1, 1)).days * _DAY, DAYS_IN[self.clock.unit] * _DAY
+
+    def places(self, t: ArrayLike) -> list[float]:
+        origin, unit = self._origin_and_unit
+        places = origin + unit * np.asarray(t, dtype=float)
+        return (np.rint(places).astype(np.int64) if self.clock.start else np.round(places, 9)).tolist()
+
+    def x(self, field: str = "x") -> Spec:
+        scale = {"domain": self.places([self.start, self.end]), "nice": False}
+        if self.clock.start is None:
+            axis = {"title": self.clock.unit.capitalize(), "tickCount": 8, "format": ",~g"}
+            return {"field": field, "type": "quantitative", "scale": {**scale, "zero": False}, "axis": axis}
+        days = (self.end - self.start) * DAYS_IN[self.clock.unit]
+        form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b %Y"
+        axis = {"title": None, "format": form, "tickCount": max(1, min(8, int(days)))}
+        return {"field": field, "type": "temporal", "scale": {**scale, "type": "utc"}, "axis": axis}
+
+    def panel(
+        self, kind: str, title: str, note: str, layers: Sequence[Spec], height: int = 170, wide: bool = False
+    ) -> Spec:
+        """A panel with today and the end marked. A page may set its `moment` signal to a time, to mark that too."""
+        origin, unit = self._origin_and_unit
+        cursor = {
+            **layer([{}], {"type": "rule", "color": INK, "clip": True}, x=self.x()),
+            "transform": [{"filter": "isValid(moment)"}, {"calculate": f"{origin} + {unit} * moment", "as": "x"}],
+            "name": "cursor",
+        }
+        spec = panel(kind, title, note, [*self._beyond(), *layers, *self._today(), cursor], height, wide)
+        return {**spec, "params": [{"name": "moment", "value": None}]}
+
+    def mark(self, t: float, text: str, low: bool = False) -> list[Spec]:
+        """A labelled upright line."""
+        rows = [{"x": self.places([t])[0], "text": text}]
+        late = t - self.start > 0.8 * (self.end - self.start)
+        label = {"type": "text", "align": "right" if late else "left", "dx": -4 if late else 4, "baseline": "top"}
+        return [
+            layer(rows, {"type": "rule", "color": INK, "strokeDash": [2, 2]}, x=self.x()),
+            layer(rows, label, x=self.x(), y={"value": 150 if low else 2}, text={"field": "text"}),
+        ]
+
+    def _today(self) -> list[Spec]:
+        return self.mark(self.clock.today, "today") if self.start < self.clock.today <= self.end else []
+
+    def _beyond(self) -> list[Spec]:
+        if self.end <= self.clock.length:
+            return []
+        rows = [dict(zip(("x", "x2"), self.places([self.clock.length, self.end]), strict=True))]
+        label = {"type": "text", "align": "right", "dx": -4, "baseline": "top", "text": "after the end"}
+        return [
+            layer(rows, {"type": "rect", "color": PALE, "opacity": 0.8}, x=self.x(), x2={"field": "x2"}),
+            layer(rows, label, x=self.x("x2"), y={"value": 2}),
+        ]
+
+    def lines(self, lines: Sequence[Line], y: Spec | None = None, always_named: bool = False) -> Spec:
+        """Lines, the first on top, with the nearest point's value shown on hover."""
+        rows = []
+        for line in reversed(lines):
+            kept = thinned(line.y)
+            points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
+            rows.append({"name": line.name, "width": line.width, **points})
+        colour = colours("name", {line.name: line.colour for line in lines}, always_named or len(lines) > 1)
+        dash = {**colour, "scale": {**colour["scale"], "range": [list(line.dash) for line in lines]}}
+        strokes = {
+            "mark": {"type": "line", "clip": True, "strokeJoin": "round"},
+            "encoding": {
+                "color": colour,
+                "strokeDash": dash,
+                "strokeWidth": {"field": "width", "type": "quantitative", "scale": None, "legend": None},
+            },
+        }
+        return {
+            "data": {"values": rows},
+            "transform": [{"flatten": ["x", "y"]}],
+            "encoding": {"x": self.x(), "y": y or number_axis("y")},
+            "layer": [strokes, self._hover()],
+        }
+
+    def unnamed(self, line: Line, y: Spec | None = None) -> Spec:
+        """A line that is left out of the legend."""
+        kept = thinned(line.y)
+        mark = {"type": "line", "color": line.colour, "strokeDash": list(line.dash), "strokeWidth": line.width}
+        rows = [{"x": self.places(line.t[kept]), "y": listed(line.y[kept])}]
+        return unpacked(rows, ["x", "y"], {**mark, "clip": True}, x=self.x(), y=y or number_axis("y"))
+
+    def _hover(self) -> Spec:
+        select = {"type": "point", "nearest": True, "on": "pointerover", "clear": "pointerout"}
+        when = (
+            "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{self.clock.unit} ' + format(datum.x, ',~g')"
+        )
+        return {
+            "name": "hover",
+            "params": [{"name": "nearest", "select": select}],
+            "transform": [
+                {"calculate": when, "as": "when"},
+                {"calculate": "format(datum.y, abs(datum.y) >= 1000 ? ',.0f' : '.4~g')", "as": "value"},
+            ],
+            "mark": {"type": "circle", "size": 55, "color": INK, "clip": True},
+            "encoding": {
+                "opacity": {"condition": {"param": "nearest", "empty": False, "value": 1}, "value": 0},
+                "tooltip": tips(name="Line", when="When", value="Value"),
+            },
+        }
+
+    def band(self, t: Array, low: Array, high: Array, y: Spec, colour: str = BLUE, opacity: float = 0.18) -> Spec:
+        kept = thinned(low, high)
+        rows = [{"x": self.places(t[kept]), "y": listed(low[kept]), "y2": listed(high[kept])}]
+        mark = {"type": "area", "color": colour, "opacity": opacity, "clip": True}
+        return unpacked(rows, ["x", "y", "y2"], mark, x=self.x(), y=y, y2={"field": "y2"})
+
+
+def as_steps(t: Array, y: Array) -> tuple[Array, Array]:
+    """Corners that draw each value as held until the next moment."""
+    moves = np.flatnonzero(y[1:] != y[:-1]) + 1
+    starts = np.concatenate([[0], moves])
+    return np.column_stack([t[starts], t[np.append(moves, len(t) - 1)]]).ravel(), np.repeat(y[starts], 2)
