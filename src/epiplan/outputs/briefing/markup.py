@@ -23,7 +23,7 @@ def joined(*content: Content) -> Html:
 
 
 def tag(name: str, /, *content: Content, **attributes: Any) -> Html:
-    """An element. `class_` and `aria_label` stand for `class` and `aria-label`; attributes that are None are left out."""
+    """An element. `class_` and `aria_label` stand for `class` and `aria-label`; None leaves an attribute out."""
     pairs = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{html.escape(str(value))}"'
         for key, value in attributes.items()

@@ -15,7 +15,7 @@ from epiplan.outputs.charts.timeline import Line, as_steps
 from epiplan.outputs.wording.rows import tightest_first
 from epiplan.outputs.wording.terms import by_stem, group, known, moment, percent
 
-# The uncontrolled run is cut off when showing it whole would leave the plan and its limit less than a third of the axis.
+# The uncontrolled run is cut off where the whole of it would leave the plan and its limit under a third of the axis.
 _ROOM = 3.0
 _CUT_AT = 1.7
 _NAMED_GROUPS = 5

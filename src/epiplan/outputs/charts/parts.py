@@ -77,7 +77,7 @@ def tips(**titles: str) -> list[Spec]:
 
 
 def labelled_bars(rows: Sequence[Spec], x: Spec | None = None, **encoding: Any) -> list[Spec]:
-    """Bars of length `x`, each with a `colour`, a `text` above it, and perhaps a `bound` marked. Each is BAR_ROOM high."""
+    """Bars of length `x`, each with a `colour`, a `text` above it, and perhaps a `bound`. Each needs BAR_ROOM."""
     rows = [{**row, "place": place} for place, row in enumerate(rows)]
     y = {"field": "place", "type": "ordinal", "axis": None, "scale": {"domain": list(range(len(rows)))}}
     x, fill = x or number_axis("x"), {"field": "colour", "type": "nominal", "scale": None}

@@ -45,14 +45,32 @@ class Timeline:
         return (np.rint(places).astype(np.int64) if self.clock.start else np.round(places, 9)).tolist()
 
     def x(self, field: str = "x") -> Spec:
-        scale = {"domain": self.places([self.start, self.end]), "nice": False}
         if self.clock.start is None:
+            scale = {"domain": self.places([self.start, self.end]), "nice": False, "zero": False}
             axis = {"title": self.clock.unit.capitalize(), "tickCount": 8, "format": ",~g"}
-            return {"field": field, "type": "quantitative", "scale": {**scale, "zero": False}, "axis": axis}
+            return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
         days = (self.end - self.start) * DAYS_IN[self.clock.unit]
+        ends = [self._spelled_out(self.start), self._spelled_out(self.end)]
         form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b %Y"
         axis = {"title": None, "format": form, "tickCount": max(1, min(8, int(days)))}
-        return {"field": field, "type": "temporal", "scale": {**scale, "type": "utc"}, "axis": axis}
+        return {
+            "field": field,
+            "type": "temporal",
+            "scale": {"domain": ends, "type": "utc", "nice": False},
+            "axis": axis,
+        }
+
+    def _spelled_out(self, t: float) -> Spec:
+        """Vega's interpreter, which pages use in place of eval, takes a bare timestamp in a domain for a year."""
+        date, (hours, minutes) = self.clock.date(t), divmod(int((t * DAYS_IN[self.clock.unit] + 1e-6) % 1 * 1440), 60)
+        return {
+            "year": date.year,
+            "month": date.month,
+            "date": date.day,
+            "hours": hours,
+            "minutes": minutes,
+            "utc": True,
+        }
 
     def panel(
         self, kind: str, title: str, note: str, layers: Sequence[Spec], height: int = 170, wide: bool = False
