@@ -1,17 +1,30 @@
 """What every verb does first: load the scenario, and fit it if it has [fit]."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from epiplan.expr.graph import Array
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
+
+
+def _nothing(count: int, rng: "np.random.Generator") -> Array:
+    return np.empty((0, count))
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """`scenario` has the estimates in place. `extras` are the fit's keys of the result, `warnings` among them."""
+    """`scenario` has the estimates in place. `extras` are the fit's keys of the result, `warnings` among them.
+
+    `draw(count, rng)` gives joint draws from the fit, with a row for each of `fitted_names`.
+    """
 
     scenario: Scenario
     extras: dict[str, Any] = field(default_factory=dict)
+    fitted_names: tuple[str, ...] = ()
+    draw: Callable[[int, "np.random.Generator"], Array] = _nothing
 
     def keys(self, **more: Any) -> dict[str, Any]:
         """The extras for `make_result`, with the verb's own."""
@@ -19,4 +32,14 @@ class Prepared:
 
 
 def prepare(source: ScenarioLike) -> Prepared:
-    return Prepared(load(source))
+    scenario = load(source)
+    return prepare_fitted(scenario) if scenario.root["fit"] else Prepared(scenario)
+
+
+def prepare_fitted(scenario: Scenario, holdout: float | None = None) -> Prepared:
+    from epiplan.fitting.fitted import fitted
+    from epiplan.scenario.fit import read_fit
+
+    spec = read_fit(scenario)
+    estimate, extras = fitted(spec, holdout)
+    return Prepared(spec.scenario_at(estimate.values), extras, spec.names, estimate.draw if spec.names else _nothing)

@@ -1,0 +1,1 @@
+"""Maximum likelihood: estimates, their intervals, and draws from them."""

@@ -1,0 +1,81 @@
+"""A finished fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.expr.graph import Array
+from epiplan.fitting.descent import Point
+from epiplan.fitting.draws import Bell, Sampler
+from epiplan.fitting.intervals import Profiles
+from epiplan.fitting.likelihood import Likelihood, Score
+from epiplan.fitting.search import SAME_COST, finish, search
+from epiplan.scenario.fit import FitSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`means` are the replay's. `ends` has each interval's two ends in the unit box; `rivals` fit about as well."""
+
+    likelihood: Likelihood
+    best: Point
+    means: Array
+    ends: Array
+    rivals: tuple[Point, ...]
+
+    @property
+    def values(self) -> Array:
+        return self.likelihood.coordinates.values(self.best.z)
+
+    @property
+    def intervals(self) -> Array:
+        """A row of lower ends and a row of upper ends."""
+        return self.likelihood.coordinates.values(self.ends)
+
+    @cached_property
+    def score(self) -> Score:
+        return self.likelihood.score(self.means)
+
+    @cached_property
+    def bell(self) -> Bell:
+        return Bell(self.likelihood, self.best, self.score)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        bells = [
+            Bell(self.likelihood, each, self.likelihood.score(self.likelihood.means(each.z))) for each in self.rivals
+        ]
+        return Sampler(self.likelihood, [self.bell, *bells])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Joint draws inside the bounds, with a row for each parameter."""
+        with np.errstate(all="ignore"):
+            return self.likelihood.coordinates.values(self._sampler.draw(count, rng)).T
+
+
+def estimate(spec: FitSpec, cutoff: float) -> Estimate:
+    """Fits the rows up to `cutoff`."""
+    likelihood, optima = search(spec, cutoff)
+    z = optima[0].z
+    for _ in range(4):
+        best, means = finish(spec, likelihood, z)
+        profiles, ends = Profiles(likelihood, best), np.empty((2, len(z)))
+        for index, name in enumerate(spec.names):
+            progress.report(f"Finding the interval of {name}")
+            ends[:, index] = profiles.end(index, -1), profiles.end(index, 1)
+        if profiles.lowest.cost > best.cost - SAME_COST:
+            break
+        z = profiles.lowest.z
+    rivals = []
+    for point in (likelihood.point(each.z) for each in optima[1:]):
+        width = ends[1] - ends[0]
+        apart = (point.z < ends[0] - 0.05 * width) | (point.z > ends[1] + 0.05 * width)
+        if apart.any() and point.cost < best.cost + likelihood.threshold:
+            rivals.append(point)
+            around = Profiles(likelihood, point, best.cost)
+            for index in np.flatnonzero(apart):
+                side = int(point.z[index] > best.z[index])
+                ends[side, index] = around.end(int(index), 2 * side - 1)
+    return Estimate(likelihood, best, means, ends, tuple(rivals))

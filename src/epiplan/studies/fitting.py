@@ -1,0 +1,35 @@
+"""`fit`: the parameters that best explain the data."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from epiplan.core.problem import Plan
+from epiplan.core.result import Result
+from epiplan.fitting.freezing import frozen
+from epiplan.scenario.scenario import ScenarioLike, load
+from epiplan.studies.preparing import prepare_fitted
+from epiplan.verify.judge import judge
+from epiplan.verify.report import make_result
+
+_DRAWS_TO_FREEZE = 20_000
+
+
+def fit(scenario: ScenarioLike, holdout: float | None = None) -> Result:
+    """Estimates [fit.parameters], and runs the model with them and the controls at rest.
+
+    `holdout` keeps that many units of time back from the end of the data, and scores the forecast of them.
+    """
+    prepared = prepare_fitted(load(scenario), holdout)
+    problem = prepared.scenario.problem
+    verdict = judge(problem, Plan(problem.rest))
+    return make_result(prepared.scenario, "fit", verdict, verdict, **prepared.keys(status="ok"))
+
+
+def frozen_toml(scenario: ScenarioLike, result: Result, folder: str | os.PathLike[str]) -> str:
+    """The scenario with the estimates of `result` in place of [fit], as the text of a file to be kept in `folder`."""
+    prepared = prepare_fitted(load(scenario), result["holdout"]["length"] if "holdout" in result else None)
+    uncertain = prepared.scenario.root["uncertainty"] and prepared.fitted_names
+    draws = prepared.draw(_DRAWS_TO_FREEZE, np.random.default_rng(0)) if uncertain else None
+    return frozen(prepared.scenario, result["fit"], draws, Path(folder))
