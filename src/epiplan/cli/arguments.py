@@ -47,9 +47,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if words and not words[0].startswith("-"):
         hint = f"Name a command first: epiplan plan {words[0]}" if words[0].endswith(".toml") else None
         raise InputError(f"there is no command '{words[0]}'", hint or suggest(words[0], _COMMANDS, "commands"))
-    overview = _overview()
-    overview.parse_args(words or ["--help"])
-    overview.error("name a command")
+    _overview().parse_args(words or ["--help"])
+    raise InputError("a command is missing", "See 'epiplan --help'.")
 
 
 def _overview() -> _Parser:

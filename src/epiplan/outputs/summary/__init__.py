@@ -2,6 +2,8 @@
 
 from epiplan.outputs.summary.layout import bullets, paragraph, section
 from epiplan.outputs.summary.run import run_sections
+from epiplan.outputs.summary.runs import runs_sections
+from epiplan.outputs.summary.scenario import scenario_sections
 from epiplan.outputs.wording import verdict
 from epiplan.outputs.wording.terms import Content
 
@@ -15,7 +17,11 @@ def summary(result: Content) -> str:
 
 
 def _body(result: Content) -> list[str]:
-    return run_sections(result) if "series" in result else []
+    if "runs" in result:
+        return runs_sections(result)
+    if result.get("command") == "check":
+        return scenario_sections(result)
+    return run_sections(result) if result.get("series") else []
 
 
 def _warnings(result: Content) -> list[str]:

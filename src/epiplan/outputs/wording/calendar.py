@@ -16,9 +16,9 @@ _MOST_ORDERS = 16
 
 @dataclass(frozen=True)
 class Stage:
-    """A stretch of one control. `period` reads "23 March 2020 to 10 June 2020, 80 days"; `text` "easing from 0.39 to 0".
+    """A stretch of one control. `mean` is the control's average over it.
 
-    `mean` is the control's average over the stretch.
+    `period` reads "23 March 2020 to 10 June 2020, 80 days", and `text` "easing from 0.39 to 0".
     """
 
     control: str

@@ -25,7 +25,7 @@ def verdict(result: Content) -> str:
         return f"{count(len(result['runs']), 'run')}: {listing(parts)}."
     command = result.get("command")
     if result.get("status") == "failed":
-        return f"The run failed: {result['error']}" if result.get("error") else "The run failed."
+        return f"The run failed: {result['message']}" if result.get("message") else "The run failed."
     if command == "check":
         doubts = len(result["warnings"])
         return f"The scenario is valid{f''', with {count(doubts, 'warning')}''' if doubts else ''}."

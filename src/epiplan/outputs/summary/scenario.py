@@ -1,0 +1,35 @@
+"""The summary of `check`: the scenario as it was understood."""
+
+from itertools import groupby
+
+from epiplan.core.words import amount
+from epiplan.outputs.summary.layout import paragraph, section
+from epiplan.outputs.wording.assumptions import Assumption, assumptions
+from epiplan.outputs.wording.terms import Content
+
+_DEFINITIONS = ("Compartments at t = 0", "Equations", "Parameters", "Outputs")
+_WIDEST_NAME = 24
+
+
+def scenario_sections(result: Content) -> list[str]:
+    lines = []
+    for heading, rows in (
+        (heading, list(rows)) for heading, rows in groupby(assumptions(result), lambda row: row.section)
+    ):
+        width = min(max(len(row.name) for row in rows), _WIDEST_NAME)
+        joint = " = " if heading in _DEFINITIONS else "   "
+        body = [paragraph(_text(row), f"  {row.name:{width}}{joint}", " " * (width + 5)) for row in rows]
+        lines += section(heading, [line for part in body for line in part])
+    return lines
+
+
+def _text(row: Assumption) -> str:
+    if row.value is None:
+        return row.text
+    try:
+        float(row.text)
+    except ValueError:
+        return (
+            f"{row.text} ({amount(row.value, 6)}{' in all' if row.section == 'Groups' or 'by = ' in row.text else ''})"
+        )
+    return row.text

@@ -1,0 +1,109 @@
+"""A result as tables: each is a dict of equally long columns."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.result import plain
+from epiplan.outputs.wording.terms import Content
+
+Table = dict[str, Any]
+
+
+def from_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
+
+
+def series_table(result: Content) -> Table:
+    """The series, then under uncertainty the bands as columns such as `I 95%`."""
+    return {**result["series"], **_bands(result)}
+
+
+def _bands(result: Content) -> Table:
+    return {}
+
+
+def runs_table(result: Content) -> Table:
+    """A row for each run of a sweep or comparison: what was set, the status, the objective, figures and limits."""
+    runs = result["runs"]
+    parts = [from_rows([part(run) for run in runs]) for part in (_setting, _outcome, _figures, _limits, _differences)]
+    table: Table = {}
+    for part in parts:
+        for name, column in part.items():
+            # A parameter or figure may itself be called `status` or `objective`.
+            table[
+                f"{name} (set)"
+                if part is parts[0] and name in parts[1]
+                else f"{name} (figure)"
+                if name in table
+                else name
+            ] = column
+    if any(run["status"] == "failed" for run in runs):
+        table["failure message"] = [run.get("message") for run in runs]
+    return table
+
+
+def _setting(run: Content) -> dict[str, Any]:
+    return {name: json.dumps(value) if isinstance(value, list | dict) else value for name, value in run["set"].items()}
+
+
+def _outcome(run: Content) -> dict[str, Any]:
+    planned = {"optimality": run.get("optimality")} if run.get("command") == "plan" else {}
+    return {"status": run["status"], **planned, "objective": run.get("objective")}
+
+
+def _figures(run: Content) -> Mapping[str, Any]:
+    return run.get("figures", {})
+
+
+def _limits(run: Content) -> dict[str, Any]:
+    return {
+        f"{name} {key}": entry[key]
+        for name, entry in run.get("limits", {}).items()
+        for key in ("holds", "worst", "bound", "price", "risk")
+        if entry.get(key) is not None
+    }
+
+
+def _differences(run: Content) -> dict[str, Any]:
+    differences = run.get("differences")
+    if not differences:
+        return {}
+    named = [("objective", differences["objective"]), *differences["figures"].items()]
+    named += [(f"{name} worst", value) for name, value in differences["limits"].items()]
+    return {f"{name} difference": value for name, value in named}
+
+
+def assumptions_table(result: Content) -> Table:
+    from epiplan.outputs.wording.assumptions import assumptions
+
+    return from_rows([vars(row) for row in assumptions(result)])
+
+
+def csv_bytes(result: Content) -> bytes:
+    """The main table. That of a run can be read back as a schedule, so its numbers keep every digit."""
+    maker = runs_table if "runs" in result else series_table if "series" in result else assumptions_table
+    table, text = maker(result), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_csv_cell, table))
+    writer.writerows(zip(*map(_csv_column, table.values()), strict=True))
+    return text.getvalue().encode(errors="replace")
+
+
+def _csv_column(column: Any) -> Iterable[Any]:
+    return plain(column) if isinstance(column, np.ndarray) else map(_csv_cell, column)
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    # A spreadsheet would run text that starts like a formula.
+    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") else value

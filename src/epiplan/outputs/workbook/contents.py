@@ -1,0 +1,133 @@
+"""What goes on each sheet."""
+
+import datetime as dt
+from typing import Any
+
+from epiplan.core.clock import Clock
+from epiplan.outputs import wording
+from epiplan.outputs.tables import Table, assumptions_table, from_rows, runs_table, series_table
+from epiplan.outputs.wording.terms import Content, differs_from_baseline, stem
+from epiplan.outputs.workbook.writing import Block
+
+_MOST_RUNS_IN_FULL = 20
+
+
+def sheets(result: Content) -> dict[str, list[Block]]:
+    if "runs" in result:
+        return _of_runs(result)
+    warnings = [f"Warning: {warning['message']}" for warning in result.get("warnings", [])]
+    sentences = [wording.verdict(result), *wording.rules(result), *wording.explanations(result), *warnings]
+    title = result["about"]["title"] or "epiplan"
+    return {
+        "Summary": [title, *sentences, _stages(result), _figures(result), _limits(result), _estimates(result)],
+        "Schedule": [from_rows(_schedule(result))],
+        "Series": [_dated(series_table(result))] if "series" in result else [],
+        "Baseline": [_dated(result["baseline"]["series"])] if differs_from_baseline(result) else [],
+        "Observations": [_observations(result)],
+        "Assumptions": [from_rows(_assumptions(result))],
+    }
+
+
+def _of_runs(result: Content) -> dict[str, list[Block]]:
+    """Every run's rows under one another, told apart by the run's number."""
+    table = runs_table(result)
+    runs = {number: run for number, run in enumerate(result["runs"], 1) if run["status"] != "failed"}
+    numbers = {"run" if "run" not in table else "run number": list(range(1, len(result["runs"]) + 1))}
+    described = list(runs) if result.get("command") == "compare" else list(runs)[:1]
+    series = {f"Series of run {number}": [_dated(series_table(run))] for number, run in runs.items()}
+    return {
+        "Summary": [{**numbers, **table}],
+        "Schedule": [from_rows([{"run": n, **row} for n, run in runs.items() for row in _schedule(run)])],
+        **(dict[str, Any](series) if len(series) <= _MOST_RUNS_IN_FULL else {}),
+        "Warnings": [
+            from_rows([{"run": n, "warning": w["message"]} for n, run in runs.items() for w in run["warnings"]])
+        ],
+        "Assumptions": [from_rows([{"run": n, **row} for n in described for row in _assumptions(runs[n])])],
+    }
+
+
+def _dated(table: Content) -> Table:
+    if "date" not in table:
+        return dict(table)
+    return {**table, "date": [dt.date.fromisoformat(day) for day in table["date"]]}
+
+
+def _period(clock: Clock, start: float, end: float) -> dict[str, Any]:
+    days = {"first day": clock.date(start), "last day": clock.date(max(start, end - 1e-5))} if clock.start else {}
+    return {"from": start, "until": end, **days}
+
+
+def _stages(result: Content) -> Table:
+    clock = wording.clock_of(result)
+    rows = [
+        {"measure": stage.label, **_period(clock, stage.start, stage.end), "mean": stage.mean, "course": stage.text}
+        for stage in wording.stages(result)
+    ]
+    return from_rows(rows)
+
+
+def _schedule(result: Content) -> list[dict[str, Any]]:
+    clock, about = wording.clock_of(result), result["about"]["controls"]
+    return [
+        {
+            "control": name,
+            "label": about[stem(name)]["label"],
+            **_period(clock, segment["from"], segment["until"]),
+            "value": segment["value"],
+        }
+        for name, course in result.get("controls", {}).items()
+        for segment in course
+    ]
+
+
+def _figures(result: Content) -> Table:
+    baseline, resting = result.get("baseline", {}), wording.baseline_name(result).lower()
+    rows = [(name, value, baseline.get("figures", {}).get(name)) for name, value in result.get("figures", {}).items()]
+    if result.get("objective") is not None:
+        rows.insert(0, ("objective", result["objective"], baseline.get("objective")))
+    return from_rows([{"figure": name, "value": value, resting: other} for name, value, other in rows])
+
+
+def _limits(result: Content) -> Table:
+    clock, rows = wording.clock_of(result), []
+    at_rest, resting = result.get("baseline", {}).get("limits", {}), wording.baseline_name(result).lower()
+    for name, entry in result.get("limits", {}).items():
+        about = result["about"]["limits"][stem(name)]
+        row = {"limit": name, "rule": about["rule"], **{key: entry[key] for key in ("holds", "worst", "bound")}}
+        if about["every_moment"] and entry["at"] is not None:
+            row |= {"at": entry["at"], **({"date": clock.date(entry["at"])} if clock.start else {})}
+        row |= {
+            key.replace("_", " "): entry[key] for key in ("price", "risk", "risk_bound") if entry.get(key) is not None
+        }
+        rows.append({**row, f"worst with {resting}": at_rest.get(name, {}).get("worst")})
+    return from_rows(rows)
+
+
+def _estimates(result: Content) -> Table:
+    return from_rows([{"parameter": name, **estimate} for name, estimate in result.get("fit", {}).items()])
+
+
+def _observations(result: Content) -> Table:
+    rows = []
+    for name, series in result.get("observations", {}).items():
+        columns = _dated({key: values for key, values in series.items() if _is_column(values, len(series["t"]))})
+        rows += [
+            {"series": name, **dict(zip(columns, row, strict=True))} for row in zip(*columns.values(), strict=True)
+        ]
+    return from_rows(rows)
+
+
+def _is_column(values: Any, length: int) -> bool:
+    return not isinstance(values, str | dict) and hasattr(values, "__len__") and len(values) == length
+
+
+def _assumptions(result: Content) -> list[dict[str, Any]]:
+    table, provenance = assumptions_table(result), result["provenance"]
+    rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+    origin = {"notes": result["about"]["notes"], "epiplan version": provenance["version"]}
+    origin |= {f"SHA-256 of {name}": digest for name, digest in provenance["files"].items()}
+    rows += [{"section": "Provenance", "name": name, "text": text} for name, text in origin.items() if text]
+    seed = (
+        [] if provenance["seed"] is None else [{"section": "Provenance", "name": "seed", "value": provenance["seed"]}]
+    )
+    return rows + seed

@@ -1,0 +1,76 @@
+"""`check`: a scenario as it was understood, and what looks wrong with it, without fitting or solving."""
+
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.problem import Problem
+from epiplan.core.result import FORMAT, Result
+from epiplan.expr.evaluate import Program, evaluate
+from epiplan.expr.graph import Array
+from epiplan.expr.groups import Quantity
+from epiplan.scenario.document import Entry
+from epiplan.scenario.feedback import read_feedback
+from epiplan.scenario.fit import read_fit
+from epiplan.scenario.scenario import Scenario, ScenarioLike, load
+from epiplan.scenario.uncertainty import read_uncertainty
+from epiplan.studies.checks.reciprocity import transposed_matrices
+from epiplan.studies.checks.unused import unused
+from epiplan.verify.about import about
+
+
+def check(scenario: ScenarioLike) -> Result:
+    """Validates every table and data file. A mistake raises `InputError`; a doubt is one of the result's `warnings`."""
+    scenario = load(scenario)
+    problem, scope = scenario.compiled
+    doubts = _other_tables(scenario)
+    start = _inputs_at_start(problem)
+    _require_finite_rates(scenario, start)
+    parameters = {entry.key: scope.lookup(entry.key).node for entry in scenario.root["parameters"].entries()}
+    values = {name: own[:, 0] for name, own in zip(parameters, Program([*parameters.values()])(**start), strict=True)}
+    warnings = [*scope.warnings, *doubts, *transposed_matrices(scenario, values), *unused(scenario)]
+    return Result(
+        {
+            "format": FORMAT,
+            "command": "check",
+            "status": "ok",
+            "initial": dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
+            "parameter_ranges": {name: [float(own.min()), float(own.max())] for name, own in values.items()},
+            "warnings": list({warning["message"]: warning for warning in warnings}.values()),
+            "about": about(scenario, problem),
+            "provenance": scenario.provenance(),
+        }
+    )
+
+
+def _other_tables(scenario: Scenario) -> list[dict[str, Any]]:
+    """Reads the tables that loading leaves to the commands that need them, and returns their warnings."""
+    readers = {"fit": read_fit, "uncertainty": read_uncertainty, "feedback": read_feedback}
+    tables = [reader(scenario) for name, reader in readers.items() if scenario.root[name]]
+    return [dict(warning) for table in tables for warning in getattr(table, "warnings", ())]
+
+
+def _inputs_at_start(problem: Problem) -> dict[str, Array]:
+    model, zero = problem.model, np.zeros(1)
+    return {
+        "x": model.initial_states(),
+        "u": problem.rest.at(zero),
+        "p": model.nominal[:, None],
+        "w": model.held.at(zero),
+        "t": zero[None],
+    }
+
+
+def _require_finite_rates(scenario: Scenario, start: dict[str, Array]) -> None:
+    root, scope = scenario.root, scenario.compiled[1]
+    if np.isfinite(evaluate(scenario.problem.model.rates, None, **start)).all():
+        return
+    terms: list[Entry] = [
+        term for flow in root["flows"].entries() for term in (flow.elements() if flow.is_list else [flow])
+    ]
+    for entry in [*terms, *root["equations"].entries()]:
+        rate: Quantity = scope.expression(entry)
+        for index in np.flatnonzero(~np.isfinite(evaluate(rate.node, None, **start)))[:1]:
+            hint = "Look for a division by zero, or the logarithm or root of a value that is not positive."
+            raise entry.error(f"{rate.names('this rate')[index]} is not a finite number at t = 0", hint)
+    raise root["compartments"].error("the rates at t = 0 are too large to add up", "Check the sizes of the values.")
