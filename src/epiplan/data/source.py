@@ -37,6 +37,7 @@ class Layout:
     time: str | int | tuple[str, str] | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
     sum: bool = False
+    usual_sheet: str = ""
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -124,7 +124,7 @@ def open_table(source: Source, layout: Layout, *wanted: str | int | None) -> Tab
         content = bytes(source.content)
         check_size(source.name, len(content))
         if is_workbook(content):
-            grid = read_workbook(source.name, content, layout.sheet, names)
+            grid = read_workbook(source.name, content, layout.sheet, names, layout.usual_sheet)
         else:
             grid = read_delimited(source.name, content)
         header, rows = find_outline(grid, names)

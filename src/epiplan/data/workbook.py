@@ -28,8 +28,8 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Sequence[str]) -> Grid:
-    """The sheet named, else the only one that holds a table, else the only one with the `wanted` columns."""
+def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Sequence[str], usual: str = "") -> Grid:
+    """The sheet named, else the only one with a table or with the `wanted` columns, else the `usual` one."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with _damage_reported(name):
@@ -46,6 +46,7 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Se
     grids = {title: grid for title, grid in grids.items() if len(grid)}
     grids = {title: grid for title, grid in grids.items() if wanted and _has_names(grid, wanted)} or grids
     grids = {title: grid for title, grid in grids.items() if _has_values(grid)} or grids
+    grids = {title: grid for title, grid in grids.items() if title == usual} or grids
     if len(grids) > 1:
         message = f"Several sheets could hold the table: {listing(grids)}."
         raise InputError(message, f'Choose one, as in sheet = "{next(iter(grids))}".', Place(name))

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -127,7 +128,7 @@ def _from_table(entry: Entry, names: list[str], scope: Scope) -> tuple[dict[str,
     from epiplan.data import read_columns
 
     source, layout = open_table(entry, scope)
-    columns = read_columns(source, layout)
+    columns = read_columns(source, replace(layout, usual_sheet="Schedule"))  # as in the workbook of a result
     times = as_moments(columns.times(), entry, scope)
     order, found = np.argsort(times, kind="stable"), {}
     for name in names:
