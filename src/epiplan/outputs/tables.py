@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.core.result import plain
+from epiplan.outputs.wording.assumptions import assumptions
 from epiplan.outputs.wording.terms import Content
 
 Table = dict[str, Any]
@@ -22,28 +23,20 @@ def from_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
 
 def series_table(result: Content) -> Table:
     """The series, then under uncertainty the bands as columns such as `I 95%`."""
-    return {**result["series"], **_bands(result)}
-
-
-def _bands(result: Content) -> Table:
-    return {}
+    bands = result.get("bands") or {}
+    columns = {f"{name} {key[1:]}%": curve for name, band in bands.items() for key, curve in band.items()}
+    return {**result["series"], **columns}
 
 
 def runs_table(result: Content) -> Table:
     """A row for each run of a sweep or comparison: what was set, the status, the objective, figures and limits."""
     runs = result["runs"]
-    parts = [from_rows([part(run) for run in runs]) for part in (_setting, _outcome, _figures, _limits, _differences)]
-    table: Table = {}
-    for part in parts:
-        for name, column in part.items():
-            # A parameter or figure may itself be called `status` or `objective`.
-            table[
-                f"{name} (set)"
-                if part is parts[0] and name in parts[1]
-                else f"{name} (figure)"
-                if name in table
-                else name
-            ] = column
+    settings, outcomes = (from_rows([part(run) for run in runs]) for part in (_setting, _outcome))
+    # A parameter or figure may itself be called `status` or `objective`.
+    table = {f"{name} (set)" if name in outcomes else name: column for name, column in settings.items()} | outcomes
+    for part in (_figures, _limits, _differences):
+        for name, column in from_rows([part(run) for run in runs]).items():
+            table[f"{name} (figure)" if name in table else name] = column
     if any(run["status"] == "failed" for run in runs):
         table["failure message"] = [run.get("message") for run in runs]
     return table
@@ -66,7 +59,7 @@ def _limits(run: Content) -> dict[str, Any]:
     return {
         f"{name} {key}": entry[key]
         for name, entry in run.get("limits", {}).items()
-        for key in ("holds", "worst", "bound", "price", "risk")
+        for key in ("holds", "worst", "bound", "price", "risk", "risk_bound")
         if entry.get(key) is not None
     }
 
@@ -80,15 +73,13 @@ def _differences(run: Content) -> dict[str, Any]:
     return {f"{name} difference": value for name, value in named}
 
 
-def assumptions_table(result: Content) -> Table:
-    from epiplan.outputs.wording.assumptions import assumptions
-
+def _assumptions_table(result: Content) -> Table:
     return from_rows([vars(row) for row in assumptions(result)])
 
 
 def csv_bytes(result: Content) -> bytes:
     """The main table. That of a run can be read back as a schedule, so its numbers keep every digit."""
-    maker = runs_table if "runs" in result else series_table if "series" in result else assumptions_table
+    maker = runs_table if "runs" in result else series_table if "series" in result else _assumptions_table
     table, text = maker(result), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_csv_cell, table))

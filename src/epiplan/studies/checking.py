@@ -8,10 +8,8 @@ from epiplan.core.problem import Problem
 from epiplan.core.result import FORMAT, Result
 from epiplan.expr.evaluate import Program, evaluate
 from epiplan.expr.graph import Array
-from epiplan.expr.groups import Quantity
-from epiplan.scenario.document import Entry
 from epiplan.scenario.feedback import read_feedback
-from epiplan.scenario.fit import read_fit
+from epiplan.scenario.fit import FitSpec, read_fit
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.checks.reciprocity import transposed_matrices
@@ -23,7 +21,12 @@ def check(scenario: ScenarioLike) -> Result:
     """Validates every table and data file. A mistake raises `InputError`; a doubt is one of the result's `warnings`."""
     scenario = load(scenario)
     problem, scope = scenario.compiled
-    doubts = _other_tables(scenario)
+    # Loading leaves these three tables to the commands that need them.
+    fit = read_fit(scenario) if scenario.root["fit"] else None
+    uncertainty = read_uncertainty(scenario)
+    if scenario.root["feedback"]:
+        read_feedback(scenario)
+    doubts = [dict(warning) for table in (fit, uncertainty) if table for warning in table.warnings]
     start = _inputs_at_start(problem)
     _require_finite_rates(scenario, start)
     parameters = {entry.key: scope.lookup(entry.key).node for entry in scenario.root["parameters"].entries()}
@@ -36,6 +39,7 @@ def check(scenario: ScenarioLike) -> Result:
             "status": "ok",
             "initial": dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
             "parameter_ranges": {name: [float(own.min()), float(own.max())] for name, own in values.items()},
+            "data": _rows_read(fit) if fit else {},
             "warnings": list({warning["message"]: warning for warning in warnings}.values()),
             "about": about(scenario, problem),
             "provenance": scenario.provenance(),
@@ -43,11 +47,9 @@ def check(scenario: ScenarioLike) -> Result:
     )
 
 
-def _other_tables(scenario: Scenario) -> list[dict[str, Any]]:
-    """Reads the tables that loading leaves to the commands that need them, and returns their warnings."""
-    readers = {"fit": read_fit, "uncertainty": read_uncertainty, "feedback": read_feedback}
-    tables = [reader(scenario) for name, reader in readers.items() if scenario.root[name]]
-    return [dict(warning) for table in tables for warning in getattr(table, "warnings", ())]
+def _rows_read(fit: FitSpec) -> dict[str, dict[str, Any]]:
+    times = {series.name: series.rows.t for series in fit.series}
+    return {name: {"rows": len(t), "first": float(t[0]), "last": float(t[-1])} for name, t in times.items()}
 
 
 def _inputs_at_start(problem: Problem) -> dict[str, Array]:
@@ -65,11 +67,9 @@ def _require_finite_rates(scenario: Scenario, start: dict[str, Array]) -> None:
     root, scope = scenario.root, scenario.compiled[1]
     if np.isfinite(evaluate(scenario.problem.model.rates, None, **start)).all():
         return
-    terms: list[Entry] = [
-        term for flow in root["flows"].entries() for term in (flow.elements() if flow.is_list else [flow])
-    ]
+    terms = [term for flow in root["flows"].entries() for term in (flow.elements() if flow.is_list else [flow])]
     for entry in [*terms, *root["equations"].entries()]:
-        rate: Quantity = scope.expression(entry)
+        rate = scope.expression(entry)
         for index in np.flatnonzero(~np.isfinite(evaluate(rate.node, None, **start)))[:1]:
             hint = "Look for a division by zero, or the logarithm or root of a value that is not positive."
             raise entry.error(f"{rate.names('this rate')[index]} is not a finite number at t = 0", hint)

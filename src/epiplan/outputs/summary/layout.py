@@ -17,10 +17,6 @@ def paragraph(text: str, indent: str = "", hanging: str = "") -> list[str]:
     return list(lines)
 
 
-def indented(sentences: Iterable[str]) -> list[str]:
-    return [line for sentence in sentences for line in paragraph(sentence, _INDENT, 3 * _INDENT)]
-
-
 def bullets(sentences: Iterable[str]) -> list[str]:
     return [line for sentence in sentences for line in paragraph(sentence, f"{_INDENT}- ", 2 * _INDENT)]
 

@@ -3,18 +3,23 @@
 from itertools import groupby
 
 from epiplan.outputs import wording
-from epiplan.outputs.summary.layout import bullets, indented, section, shortened, table
+from epiplan.outputs.summary.fit import fit_sections
+from epiplan.outputs.summary.layout import bullets, paragraph, section, shortened, table
 from epiplan.outputs.wording.terms import Content, differs_from_baseline
 
 
 def run_sections(result: Content) -> list[str]:
     compared = differs_from_baseline(result)
-    return [
+    fit = fit_sections(result)
+    run = [
         *_measures(result),
         *section("Figures", _figures(result, compared)),
         *section("Limits", _limits(result, compared)),
+        *section("Uncertainty", bullets(wording.risks(result))),
+        *section("Feedback", bullets(wording.steering(result))),
         *section("Worth knowing", bullets(wording.explanations(result))),
     ]
+    return [*fit, *run] if result["command"] == "fit" else [*run, *fit]
 
 
 def _measures(result: Content) -> list[str]:
@@ -29,16 +34,22 @@ def _measures(result: Content) -> list[str]:
 
 
 def _figures(result: Content, compared: bool) -> list[str]:
-    rows = [(shortened(row.name), row.value, row.baseline, row.change) for row in wording.figure_rows(result)]
-    if not rows or not compared:
-        return table([row[:2] for row in rows], right=[1])
-    heading = ("", "This plan" if result["command"] == "plan" else "This run", wording.baseline_name(result), "Change")
-    return table([heading, *rows], right=[1, 2, 3])
+    rows = wording.figure_rows(result)
+    columns = [["", *(shortened(row.name) for row in rows)]]
+    columns.append(["This plan" if result["command"] == "plan" else "This run", *(row.value for row in rows)])
+    if any(row.spread for row in rows):
+        columns.append(["In 90% of draws", *(row.spread for row in rows)])
+    if compared:
+        columns.append([wording.baseline_name(result), *(row.baseline for row in rows)])
+        columns.append(["Change", *(row.change for row in rows)])
+    lines = list(zip(*columns, strict=True))
+    return table(lines if len(columns) > 2 else lines[1:], right=range(1, len(columns))) if rows else []
 
 
 def _limits(result: Content, compared: bool) -> list[str]:
-    sentences, resting = [], wording.baseline_name(result).lower()
+    lines, resting = [], wording.baseline_name(result).lower()
     for row in wording.limit_rows(result):
-        at_rest = f" With {resting}: {row.baseline}." if compared and row.baseline else ""
-        sentences.append(f"{row.name} ({row.rule}) {'holds' if row.holds else 'is BROKEN'}: {row.margin}.{at_rest}")
-    return indented(sentences)
+        lines += paragraph(f"{row.name} ({row.rule}) {'holds' if row.holds else 'is BROKEN'}", "  ", "    ")
+        details = [row.margin, *([f"with {resting}: {row.baseline}"] if compared and row.baseline else [])]
+        lines += [line for detail in details for line in paragraph(detail, "    ", "      ")]
+    return lines

@@ -30,6 +30,6 @@ def _text(row: Assumption) -> str:
         float(row.text)
     except ValueError:
         return (
-            f"{row.text} ({amount(row.value, 6)}{' in all' if row.section == 'Groups' or 'by = ' in row.text else ''})"
+            f"{row.text} ({amount(row.value, 6)}{' in all' if row.section == 'Groups' or ', by ' in row.text else ''})"
         )
     return row.text

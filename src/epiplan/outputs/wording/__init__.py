@@ -4,6 +4,7 @@ Every function takes a Result or its JSON, and returns plain text that the calle
 """
 
 from epiplan.outputs.wording.calendar import Stage, rules, stages
+from epiplan.outputs.wording.evidence import forecasts, risks, steering
 from epiplan.outputs.wording.explanations import explanations
 from epiplan.outputs.wording.rows import FigureRow, LimitRow, figure_rows, limit_rows
 from epiplan.outputs.wording.terms import baseline_name, clock_of
@@ -17,8 +18,11 @@ __all__ = [
     "clock_of",
     "explanations",
     "figure_rows",
+    "forecasts",
     "limit_rows",
+    "risks",
     "rules",
     "stages",
+    "steering",
     "verdict",
 ]

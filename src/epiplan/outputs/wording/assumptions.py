@@ -8,7 +8,7 @@ from typing import Any
 from epiplan.core.clock import Clock
 from epiplan.core.words import amount, listing
 from epiplan.expr.parser import parse
-from epiplan.outputs.wording.terms import Content, by_stem, clock_of
+from epiplan.outputs.wording.terms import Content, by_stem, clock_of, count, scenario_of
 
 _MOST_ITEMS = 8
 
@@ -24,7 +24,7 @@ class Assumption:
 
 
 def assumptions(result: Content) -> list[Assumption]:
-    about, written, clock = result["about"], result["provenance"]["scenario"], clock_of(result)
+    about, written, clock = result["about"], scenario_of(result), clock_of(result)
     rows = _time(clock)
     rows += [
         Assumption("Groups", name, listing(labels, _MOST_ITEMS), len(labels))
@@ -47,6 +47,9 @@ def assumptions(result: Content) -> list[Assumption]:
         for key, value in written.get(table, {}).items():
             named = value.items() if key in ("parameters", "series", "reports") else [(key, value)]
             rows += [Assumption(table.capitalize(), name, as_written(item)) for name, item in named]
+    for name, read in result.get("data", {}).items():
+        text = f"{count(read['rows'], 'row')}, from {clock.when(read['first'])} to {clock.when(read['last'])}"
+        rows.append(Assumption("Data", name, text))
     return rows
 
 
@@ -72,7 +75,7 @@ def _cut(items: list[str]) -> list[str]:
 def equations(result: Content) -> dict[str, str]:
     """Each compartment's change, with its flows added up: {"dS/dt": "-beta * S * I"}."""
     about, step = result["about"], result["about"]["time"]["step"]
-    rates = {name: as_written(text) for name, text in result["provenance"]["scenario"].get("equations", {}).items()}
+    rates = {name: as_written(text) for name, text in scenario_of(result).get("equations", {}).items()}
     for flow in about["flows"]:
         term = as_written(flow["rate"])
         tree = parse(term)
@@ -98,24 +101,32 @@ def _time(clock: Clock) -> list[Assumption]:
 
 
 def _compartments(result: Content) -> list[Assumption]:
-    series = result.get("series") or {}
-    # In closed loop the series are the world's, which may start elsewhere.
-    starts = {} if result.get("command") == "control" else {name: values[0] for name, values in series.items()}
+    starts = {name: values[0] for name, values in result.get("series", {}).items()}
     initial, rows = by_stem(result.get("initial") or starts), []
-    for name, value in result["provenance"]["scenario"]["compartments"].items():
+    for name, value in scenario_of(result)["compartments"].items():
         total = float(sum(initial[name].values())) if name in initial else None
-        rows.append(Assumption("Compartments at t = 0", name, as_written(value), total))
+        rows.append(Assumption("Compartments at t = 0", name, _definition(value), total))
     return rows
+
+
+def _definition(value: Any) -> str:
+    """What a parameter or compartment is set to, as in "N - 10, by age"."""
+    if not isinstance(value, dict):
+        return as_written(value)
+    by, others = value.get("by", []), {key: item for key, item in value.items() if key != "by"}
+    alone = others.get("initial", others.get("values")) if len(others) == 1 else None
+    text = _nested(others if alone is None else alone)
+    return f"{text}, by {by if isinstance(by, str) else ' and '.join(by)}" if by else text
 
 
 def _parameters(result: Content) -> list[Assumption]:
     rows = []
-    for name, value in result["provenance"]["scenario"].get("parameters", {}).items():
-        number, text = result["about"]["parameters"].get(name), as_written(value)
+    for name, value in scenario_of(result).get("parameters", {}).items():
+        number, text = result["about"]["parameters"].get(name), _definition(value)
         if number is None and name in result.get("parameter_ranges", {}):
             low, high = (amount(each) for each in result["parameter_ranges"][name])
             grouped = isinstance(value, dict) and "by" in value and "steps" not in value
-            text += f"; {low if low == high else f'from {low} to {high}'}{'' if grouped else ' at t = 0'}"
+            text += f" ({low if low == high else f'{low} to {high}'}{'' if grouped else ' at t = 0'})"
         rows.append(Assumption("Parameters", name, text, number))
     return rows
 

@@ -8,7 +8,7 @@ from epiplan.core.clock import Clock
 from epiplan.core.words import amount, listing
 from epiplan.expr.graph import Array
 from epiplan.outputs.wording import shapes
-from epiplan.outputs.wording.terms import Content, by_stem, clock_of, group
+from epiplan.outputs.wording.terms import Content, by_stem, clock_of, group, on, scenario_of, stem
 
 _MOST_GROUPS = 3
 _MOST_ORDERS = 16
@@ -36,7 +36,7 @@ def stages(result: Content) -> list[Stage]:
     for name, courses in by_stem(result.get("controls") or {}).items():
         about = result["about"]["controls"][name]
         label = about["label"] or name
-        edges, values = _on_one_grid(courses)
+        edges, values = on_one_grid(courses)
         if len(courses) > 1 and not np.ptp(values, axis=0).any():
             told = [(name, f"{label}, in every group", values[0])]
         elif len(courses) > _MOST_GROUPS:
@@ -49,7 +49,8 @@ def stages(result: Content) -> list[Stage]:
     return found
 
 
-def _on_one_grid(courses: Content) -> tuple[Array, Array]:
+def on_one_grid(courses: Content) -> tuple[Array, Array]:
+    """The edges of the periods in which no control changes, and a row of values for each control."""
     starts = [np.array([segment["from"] for segment in course]) for course in courses.values()]
     times = np.unique(np.concatenate(starts))
     values = [
@@ -88,8 +89,8 @@ def rules(result: Content) -> list[str]:
 
 
 def _trigger(name: str, tiers: list[Content], result: Content) -> list[str]:
-    clock, about = clock_of(result), result["about"]["controls"][name.partition("[")[0]]
-    written = result["provenance"]["scenario"]["controls"][name.partition("[")[0]]
+    clock, about = clock_of(result), result["about"]["controls"][stem(name)]
+    written = scenario_of(result)["controls"][stem(name)]
     label = f"{about['label'] or name}, {group(name)}" if group(name) else about["label"] or name
     every = clock.unit if about["every"] == 1 else clock.span(about["every"])
     sentences = [f"The rule for {label}: look at {written['signal']} every {every}."]
@@ -105,7 +106,7 @@ def _trigger(name: str, tiers: list[Content], result: Content) -> list[str]:
 
 
 def _allocation(label: str, courses: Content, clock: Clock) -> list[str]:
-    edges, values = _on_one_grid(courses)
+    edges, values = on_one_grid(courses)
     if not np.ptp(values, axis=0).any():
         return []
     names, given = [group(entry) for entry in courses], np.cumsum(values * np.diff(edges), axis=1)
@@ -122,5 +123,5 @@ def _allocation(label: str, courses: Content, clock: Clock) -> list[str]:
     opening = int(np.argmax(np.abs(values).max(axis=0) > 1e-3 * np.abs(values).max()))
     first = [names[row] for row in order if values[row, opening] > 0.5 * values[:, opening].max()]
     if 0 < len(first) < len(names):
-        sentence += f" First, on {clock.when(edges[opening])}, come {listing(first)}."
+        sentence += f" First, {on(clock, edges[opening])}, come {listing(first)}."
     return [sentence]

@@ -1,10 +1,23 @@
 """Figures and limits beside those of the run with no measures."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from epiplan.core.words import amount, listing
-from epiplan.outputs.wording.terms import Content, by_stem, change, clock_of, group, known, moment, percent
+from epiplan.outputs.wording.terms import (
+    Content,
+    by_stem,
+    change,
+    clock_of,
+    group,
+    known,
+    moment,
+    on,
+    percent,
+    scenario_of,
+)
 
 MOST_GROUPS = 4
 _BINDING = 1e-4  # a margin under this share of the limit's size is none
@@ -13,12 +26,13 @@ _MOMENT = re.compile(r"\s*first\s*\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)\s*")
 
 @dataclass(frozen=True)
 class FigureRow:
-    """All text, ready to show."""
+    """All text, ready to show. Under uncertainty, `spread` runs from the 5% to the 95% point of the draws."""
 
     name: str
     value: str
     baseline: str
     change: str
+    spread: str
 
 
 @dataclass(frozen=True)
@@ -40,17 +54,25 @@ def objective_name(result: Content) -> str:
 
 def figure_rows(result: Content) -> list[FigureRow]:
     """The objective, then each figure; one with many groups shows only its highest and lowest."""
-    baseline, rows = result.get("baseline") or {}, []
+    baseline, spreads, rows = result.get("baseline") or {}, result.get("uncertainty") or {}, []
     if result.get("objective") is not None:
         value, other = result["objective"], baseline.get("objective")
-        rows.append(FigureRow(objective_name(result), amount(value), amount(other), change(value, other)))
+        spread = _spread(spreads.get("objective"), amount)
+        rows.append(FigureRow(objective_name(result), amount(value), amount(other), change(value, other), spread))
     gathered = by_stem(result.get("figures") or {})
     for name, entries in sorted(gathered.items(), key=lambda pair: len(pair[1]) > 1):
+        text = partial(figure_text, result, name)
         for entry, remark in _shown_figures(entries).items():
             value, other = entries[entry], baseline.get("figures", {}).get(entry)
-            texts = figure_text(result, name, value), figure_text(result, name, other)
-            rows.append(FigureRow(entry + remark, *texts, "" if is_moment(result, name) else change(value, other)))
+            difference = "" if is_moment(result, name) else change(value, other)
+            spread = _spread(spreads.get("figures", {}).get(entry), text)
+            rows.append(FigureRow(entry + remark, text(value), text(other), difference, spread))
     return rows
+
+
+def _spread(points: Content | None, text: Callable[[float | None], str]) -> str:
+    low, high = (text(points[key]) for key in ("p5", "p95")) if points else ("", "")
+    return f"{low} to {high}" if low != high else ""
 
 
 def _shown_figures(entries: Content) -> dict[str, str]:
@@ -61,14 +83,14 @@ def _shown_figures(entries: Content) -> dict[str, str]:
 
 
 def is_moment(result: Content, figure: str) -> bool:
-    written = result.get("provenance", {}).get("scenario", {}).get("outputs", {}).get(figure)
+    written = scenario_of(result).get("outputs", {}).get(figure)
     return isinstance(written, str) and bool(_MOMENT.fullmatch(written))
 
 
 def figure_text(result: Content, figure: str, value: float | None) -> str:
     if not is_moment(result, figure):
         return amount(value)
-    return "never" if value is None else moment(clock_of(result), value)
+    return "never" if value is None or not known(value) else moment(clock_of(result), value)
 
 
 def is_binding(entry: Content) -> bool:
@@ -84,7 +106,7 @@ def limit_rows(result: Content) -> list[LimitRow]:
         for part in parts:
             holds = all(entry["holds"] for entry in part.values())
             margin = _margins(part, about, result)
-            baseline = _at_rest({entry: resting[entry] for entry in part if entry in resting})
+            baseline = _at_rest({entry: resting[entry] for entry in part if entry in resting}, result)
             shown, rule = name if len(part) > 1 else next(iter(part)), " ".join(about["rule"].split())
             rows.append(LimitRow(shown, rule, holds, "holds" if holds else "broken", margin, baseline))
     return rows
@@ -113,11 +135,11 @@ def _margins(entries: Content, about: Content, result: Content) -> str:
 
 def _margin(entry: Content, about: Content, result: Content) -> str:
     worst, bound = entry["worst"], entry["bound"]
-    when = f" on {moment(clock_of(result), entry['at'])}" if about["every_moment"] and known(entry["at"]) else ""
+    when = f" {on(clock_of(result), entry['at'])}" if about["every_moment"] and known(entry["at"]) else ""
     verb = "comes to" if not about["every_moment"] else "reaches" if about["sense"] == "<=" else "falls to"
     left, right = _told_apart(worst, bound)
     if entry.get("risk") is not None:
-        return f"{_risk(entry)}; the central run {verb} {left}{when}, against {right}"
+        return f"{_risk(entry, result)}{_allowance(entry)}; the central run {verb} {left}{when}, against {right}"
     if entry["holds"] and is_binding(entry):
         return f"{verb} its bound of {amount(bound)}{when}"
     if not known(worst) or not known(bound):
@@ -134,11 +156,21 @@ def _told_apart(worst: float | None, bound: float | None) -> tuple[str, str]:
     return amount(worst), amount(bound)
 
 
-def _risk(entry: Content) -> str:
+def _risk(entry: Content, result: Content) -> str:
+    uncertainty = result.get("uncertainty") or {}
+    if uncertainty.get("kind") == "futures":
+        return f"broken in {round(entry['risk'] * uncertainty['draws']):,} of {uncertainty['draws']:,} futures"
     return f"broken in {percent(entry['risk'], 3)} of draws"
 
 
-def _at_rest(entries: Content) -> str:
+def _allowance(entry: Content) -> str:
+    if not entry.get("risk_allowed"):
+        return ""
+    bound = f" (at most {percent(entry['risk_bound'], 3)}, with 95% confidence)" * (entry["risk_bound"] > entry["risk"])
+    return f"{bound}, where {percent(entry['risk_allowed'], 3)} is accepted"
+
+
+def _at_rest(entries: Content, result: Content) -> str:
     if not entries:
         return ""
     broken = sum(not entry["holds"] for entry in entries.values())
@@ -146,5 +178,5 @@ def _at_rest(entries: Content) -> str:
         return f"broken in {broken:,} of {len(entries):,} groups" if broken else "holds in every group"
     (entry,) = entries.values()
     if entry.get("risk") is not None:
-        return _risk(entry)
+        return _risk(entry, result)
     return f"{'broken' if broken else 'holds'}, at {amount(entry['worst'])}"

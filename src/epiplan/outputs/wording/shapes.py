@@ -71,7 +71,9 @@ def describe(values: Array, lengths: Array, scale: float) -> str:
     for inner in (values, values[1:], values[:-1], values[1:-1]) if len(values) > 4 else (values,):
         move = inner[-1] - inner[0]
         if np.abs(np.diff(inner)).sum() <= 1.25 * abs(move) and abs(move) > 0.02 * scale:
-            return f"{'rising' if move > 0 else 'easing'} from {_level(inner[0], scale)} to {_level(inner[-1], scale)}"
+            ends = f"{'rising' if move > 0 else 'easing'} from {_level(inner[0], scale)} to {_level(inner[-1], scale)}"
+            uneven = abs(mean - (inner[0] + inner[-1]) / 2) > 0.15 * scale
+            return f"{ends}, {_level(mean, scale)} on average" if uneven else ends
     return f"between {low} and {high}, {_level(mean, scale)} on average"
 
 

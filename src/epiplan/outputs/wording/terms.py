@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from epiplan.core.clock import Clock
 from epiplan.core.words import amount
 
@@ -65,10 +67,24 @@ def moment(clock: Clock, t: float) -> str:
     return clock.when(t if clock.start else round(t, 3 if clock.unit == "year" or clock.length < 10 else 1))
 
 
+def on(clock: Clock, t: float) -> str:
+    """As in "on day 3" or "at week 12"."""
+    return f"{'on' if clock.start or clock.unit == 'day' else 'at'} {moment(clock, t)}"
+
+
+def scenario_of(result: Content) -> Content:
+    """The scenario as written that the figures come from: in closed loop the world's, steered by the user's own."""
+    provenance = result.get("provenance", {})
+    own, world = provenance.get("scenario", {}), provenance.get("world")
+    if not world:
+        return own
+    return {**world, "controls": {**world.get("controls", {}), **own.get("controls", {})}, "feedback": own["feedback"]}
+
+
 def baseline_name(result: Content) -> str:
     """What the run at rest is called: it is not "no measures" where some are given."""
     series = result.get("baseline", {}).get("series", {})
-    given = any(any(series.get(name, ())) for name in result.get("controls", {}))
+    given = any(np.any(series.get(name, ())) for name in result.get("controls", {}))
     return "No further measures" if given else "No measures"
 
 
@@ -78,4 +94,4 @@ def differs_from_baseline(result: Content) -> bool:
     if not baseline:
         return False
     own = result["series"]
-    return any(list(own[name]) != list(baseline.get(name, ())) for name in result.get("controls", {}) if name in own)
+    return not all(np.array_equal(own[name], baseline.get(name, ())) for name in result["controls"] if name in own)

@@ -31,7 +31,8 @@ def verdict(result: Content) -> str:
         return f"The scenario is valid{f''', with {count(doubts, 'warning')}''' if doubts else ''}."
     if command == "fit":
         observed = sum(len(series["t"]) for series in result.get("observations", {}).values())
-        return f"{listing(list(result['fit']))} fitted to {count(observed, 'observation')}."
+        observed -= result.get("holdout", {}).get("count", 0)
+        return f"Estimated {listing(list(result['fit']))} from {count(observed, 'observation')}."
     return _of_plan(result) if command == "plan" else _of_run(result)
 
 
@@ -40,7 +41,9 @@ def _of_plan(result: Content) -> str:
     if result["status"] == "infeasible":
         opening = _NONE.get(optimality, _NONE["local"])
         return f"{opening} This is the plan that breaks them least; it still breaks {_broken(result)}."
-    if not differs_from_baseline(result):
+    # A standing rule is a plan even in a run that never sets it off.
+    standing = any(control["policy"] == "trigger" for control in result["about"]["controls"].values())
+    if not standing and not differs_from_baseline(result):
         opening = "The best plan takes no further measures" + (
             f", and {_holding(result)}." if result["limits"] else "."
         )

@@ -1,22 +1,27 @@
 """What goes on each sheet."""
 
 import datetime as dt
+from itertools import pairwise
 from typing import Any
 
 from epiplan.core.clock import Clock
 from epiplan.outputs import wording
-from epiplan.outputs.tables import Table, assumptions_table, from_rows, runs_table, series_table
+from epiplan.outputs.tables import Table, from_rows, runs_table, series_table
+from epiplan.outputs.wording.assumptions import assumptions
+from epiplan.outputs.wording.calendar import on_one_grid
 from epiplan.outputs.wording.terms import Content, differs_from_baseline, stem
 from epiplan.outputs.workbook.writing import Block
 
 _MOST_RUNS_IN_FULL = 20
+_RUN = "run number"  # with a space, so that it is none of the model's names
 
 
 def sheets(result: Content) -> dict[str, list[Block]]:
     if "runs" in result:
         return _of_runs(result)
     warnings = [f"Warning: {warning['message']}" for warning in result.get("warnings", [])]
-    sentences = [wording.verdict(result), *wording.rules(result), *wording.explanations(result), *warnings]
+    parts = (wording.rules, wording.risks, wording.steering, wording.forecasts, wording.explanations)
+    sentences = [wording.verdict(result), *(sentence for part in parts for sentence in part(result)), *warnings]
     title = result["about"]["title"] or "epiplan"
     return {
         "Summary": [title, *sentences, _stages(result), _figures(result), _limits(result), _estimates(result)],
@@ -24,6 +29,7 @@ def sheets(result: Content) -> dict[str, list[Block]]:
         "Series": [_dated(series_table(result))] if "series" in result else [],
         "Baseline": [_dated(result["baseline"]["series"])] if differs_from_baseline(result) else [],
         "Observations": [_observations(result)],
+        "Decisions": [_decisions(result)],
         "Assumptions": [from_rows(_assumptions(result))],
     }
 
@@ -32,17 +38,17 @@ def _of_runs(result: Content) -> dict[str, list[Block]]:
     """Every run's rows under one another, told apart by the run's number."""
     table = runs_table(result)
     runs = {number: run for number, run in enumerate(result["runs"], 1) if run["status"] != "failed"}
-    numbers = {"run" if "run" not in table else "run number": list(range(1, len(result["runs"]) + 1))}
+    numbers = {_RUN: list(range(1, len(result["runs"]) + 1))}
     described = list(runs) if result.get("command") == "compare" else list(runs)[:1]
     series = {f"Series of run {number}": [_dated(series_table(run))] for number, run in runs.items()}
     return {
         "Summary": [{**numbers, **table}],
-        "Schedule": [from_rows([{"run": n, **row} for n, run in runs.items() for row in _schedule(run)])],
+        "Schedule": [from_rows([{_RUN: n, **row} for n, run in runs.items() for row in _schedule(run)])],
         **(dict[str, Any](series) if len(series) <= _MOST_RUNS_IN_FULL else {}),
         "Warnings": [
-            from_rows([{"run": n, "warning": w["message"]} for n, run in runs.items() for w in run["warnings"]])
+            from_rows([{_RUN: n, "warning": w["message"]} for n, run in runs.items() for w in run["warnings"]])
         ],
-        "Assumptions": [from_rows([{"run": n, **row} for n in described for row in _assumptions(runs[n])])],
+        "Assumptions": [from_rows([{_RUN: n, **row} for n in described for row in _assumptions(runs[n])])],
     }
 
 
@@ -67,17 +73,16 @@ def _stages(result: Content) -> Table:
 
 
 def _schedule(result: Content) -> list[dict[str, Any]]:
-    clock, about = wording.clock_of(result), result["about"]["controls"]
-    return [
-        {
-            "control": name,
-            "label": about[stem(name)]["label"],
-            **_period(clock, segment["from"], segment["until"]),
-            "value": segment["value"],
-        }
-        for name, course in result.get("controls", {}).items()
-        for segment in course
-    ]
+    """A row for each change and a column for each control: the shape that --schedule reads."""
+    if not result.get("controls"):
+        return []
+    clock, (edges, values) = wording.clock_of(result), on_one_grid(result["controls"])
+    rows = []
+    for (start, end), levels in zip(pairwise(edges.tolist()), values.T.tolist(), strict=True):
+        period = _period(clock, start, end)
+        times = {"t": period.pop("from"), "until t": period.pop("until"), **period}
+        rows.append({**times, **dict(zip(result["controls"], levels, strict=True))})
+    return rows
 
 
 def _figures(result: Content) -> Table:
@@ -117,13 +122,27 @@ def _observations(result: Content) -> Table:
     return from_rows(rows)
 
 
+def _decisions(result: Content) -> Table:
+    decisions = result.get("decisions")
+    if not decisions:
+        return {}
+    kinds = {"reports": "reported", "parameters": "estimated", "controls": "decided"}
+    columns = {f"{name} {kind}": values for key, kind in kinds.items() for name, values in decisions[key].items()}
+    return _dated(
+        {
+            **{key: decisions[key] for key in ("t", "date") if key in decisions},
+            **columns,
+            "fallback": decisions["fallback"],
+        }
+    )
+
+
 def _is_column(values: Any, length: int) -> bool:
     return not isinstance(values, str | dict) and hasattr(values, "__len__") and len(values) == length
 
 
 def _assumptions(result: Content) -> list[dict[str, Any]]:
-    table, provenance = assumptions_table(result), result["provenance"]
-    rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+    rows, provenance = [vars(row) for row in assumptions(result)], result["provenance"]
     origin = {"notes": result["about"]["notes"], "epiplan version": provenance["version"]}
     origin |= {f"SHA-256 of {name}": digest for name, digest in provenance["files"].items()}
     rows += [{"section": "Provenance", "name": name, "text": text} for name, text in origin.items() if text]
