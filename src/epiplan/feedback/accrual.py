@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.expr.graph import Array, Node
+from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline, highest
 from epiplan.numerics.symbolic import Buffered, Symbolic, as_function
 
@@ -17,29 +18,33 @@ class Accrual:
     def __init__(self, timeline: Timeline, totals: Sequence[Node]) -> None:
         self._timeline, self.totals = timeline, list(totals)
         starts = [np.full(total.size, -np.inf if total.data.kind == "peak" else 0.0) for total in totals]
-        self.empty = np.concatenate([np.empty(0), *starts])
+        self.sums = np.concatenate([np.empty(0), *starts])
+        self._index, self._x = 0, timeline.problem.model.initial_states()[:, 0]
         self._offsets = np.cumsum([0, *(total.size for total in totals)]).tolist()
         if totals:
             x, p, row = timeline.symbols()
-            before, sums = timeline.kind.sym("before", row.numel()), timeline.kind.sym("sums", self.empty.size)
+            before, sums = timeline.kind.sym("before", row.numel()), timeline.kind.sym("sums", self.sums.size)
             parts = zip(totals, ca.vertsplit(sums, self._offsets), strict=True)
             added = ca.vertcat(*(self._added(total, sum_, x, p, row, before) for total, sum_ in parts))
             outputs = [timeline.stepped(x, p, row)[0], ca.densify(added)]
             self._step = Buffered(ca.Function("accrue", [x, sums, p, row, before], outputs, {"cse": True}))
 
-    def by_total(self, sums: Array) -> list[Array]:
-        return np.split(sums, self._offsets[1:-1])[: len(self.totals)]
+    def catch_up(self, estimate: Estimate) -> None:
+        """Adds what has happened since the last estimate."""
+        self.sums = self._advance(self._x, estimate.p, self._index, estimate.index)
+        self._index, self._x = estimate.index, estimate.x
 
-    def advance(self, sums: Array, x: Array, p: Array, first: int, last: int) -> Array:
-        """The sums at step `last`, from the sums and state at step `first`."""
+    def foreseen(self, estimate: Estimate, index: int) -> Array:
+        """The sums as they will be at a later step."""
+        return self._advance(estimate.x, estimate.p, estimate.index, index)
+
+    def _advance(self, x: Array, p: Array, first: int, last: int) -> Array:
         if not self.totals:
-            return sums
+            return self.sums
         (state, so_far, parameters, row, before), rows = self._step.inputs, self._timeline.rows
-        state[:], so_far[:], parameters[:] = x, sums, p
+        state[:], so_far[:], parameters[:] = x, self.sums, p
         for index in range(first, last):
-            row[:], before[:] = rows[index], rows[max(index - 1, 0)]
-            if index == 0:
-                before[: self._timeline.controls] = self._timeline.problem.rest.values[:, 0]
+            row[:], before[:] = rows[index], self._timeline.row_before(index)
             self._step.run()
             state[:], so_far[:] = self._step.outputs
         return so_far.copy()

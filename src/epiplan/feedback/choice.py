@@ -1,13 +1,15 @@
-"""What a controller answers with."""
+"""What a controller answers with, and what a planner of one horizon does."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
+from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
+from epiplan.feedback.horizon import Situation
 from epiplan.feedback.observer import Estimate
 
-Fallback = Literal["max", "least-breach", "last-plan"]
+Fallback = Literal["max", "least-breach", "unsolved"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +29,20 @@ class Choice:
 class Law(Protocol):
     def step(self, estimate: Estimate) -> Choice:
         """Decides, and writes the decision into the timeline."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The plan for one horizon, in the horizon's own time."""
+
+    schedule: Schedule
+    fallback: Fallback | None = None
+
+    @property
+    def first(self) -> Array:
+        return self.schedule.values[:, 0]
+
+
+class Planner(Protocol):
+    def plan(self, t: float, situation: Situation, margins: Array) -> Outlook:
+        """`margins` has an element for each entry of each of the scenario's limits."""

@@ -17,6 +17,7 @@ from epiplan.expr import graph
 from epiplan.expr.graph import Array, Node
 from epiplan.expr.groups import Quantity
 from epiplan.feedback.timeline import Timeline
+from epiplan.numerics.events import holds_people
 from epiplan.numerics.smoothing import added_terms
 from epiplan.numerics.symbolic import Buffered, lower
 from epiplan.scenario.dynamics import flow_into
@@ -42,7 +43,7 @@ class Kalman:
         if states > MAX_STATES:
             message = f"the estimator follows at most {MAX_STATES:,} states, and this model has {states:,}"
             raise InputError(message, "Use fewer groups, or report every compartment without lag or noise.")
-        self._flowing = _flowing(model)
+        self._flowing = holds_people(model)
         self._positive = np.concatenate([self._flowing, model.nominal > 0])
         self._learned = np.arange(len(self._positive)) < states + len(feedback.estimated)
         # Errors last for a unit of time; in a model that counts years, for a week.
@@ -122,11 +123,6 @@ class Kalman:
         factors = np.exp(np.clip(change * scaled / np.where(scaled, mean, 1.0), -_LARGEST_FACTOR, _LARGEST_FACTOR))
         mean = np.where(scaled, mean * factors, np.where(self._positive, np.maximum(mean + change, 0), mean + change))
         return Belief(belief.index, mean, covariance * np.outer(factors, factors))
-
-
-def _flowing(model: Model) -> Array:
-    ends = {name for flow in model.flows for name in (flow.source, flow.target)}
-    return np.concatenate([np.full(each.node.size, name in ends) for name, each in model.compartments.items()])
 
 
 def _flow_errors(model: Model) -> tuple[Node, int]:

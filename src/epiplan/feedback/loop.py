@@ -12,7 +12,7 @@ def run_loop(world: World, steering: Steering) -> Record:
     record, moments, told = Record(steering), steering.feedback.moments.tolist(), 0.0
     for count, t in enumerate(moments, 1):
         if time.monotonic() > told + 0.2:
-            progress.report(f"Decision {count:,} of {len(moments):,}")
+            progress.report(f"decision {count:,} of {len(moments):,}")
             told = time.monotonic()
         step = steering.step(t, world.step(t))
         world.enact(step.choice.values)

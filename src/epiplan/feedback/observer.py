@@ -33,8 +33,7 @@ class Observer:
     def __init__(self, timeline: Timeline, spread: Array, filtering: bool) -> None:
         self._timeline, reports, model = timeline, timeline.feedback.reports, timeline.problem.model
         self._states = model.initial.size
-        self._lags = np.concatenate([np.full(len(report.names), report.lag) for report in reports])
-        self._by_lag = [(lag, self._lags == lag) for lag in sorted(set(self._lags.tolist()))]
+        self._by_lag = timeline.feedback.by_lag
         position = {name: index for index, name in enumerate(model.state_names)}
         # For each reported entry, the state that it gives exactly, or -1.
         self._exact = np.array([-1 if r.noise else position.get(name, -1) for r in reports for name in r.names])
@@ -62,17 +61,10 @@ class Observer:
 
     def _take_in(self, belief: Belief, index: int, reported: Array) -> Belief:
         if self.kalman:
-            belief = self.kalman.correct(self.kalman.predict(belief, index), reported, self._row_before(index))
+            belief = self.kalman.correct(self.kalman.predict(belief, index), reported, self._timeline.row_before(index))
             mean = belief.mean.copy()
         else:
             mean = self._timeline.advance(belief.mean, belief.mean[self._states :], belief.index, index)
         exact = (self._exact >= 0) & np.isfinite(reported)
         mean[self._exact[exact]] = reported[exact]
         return replace(belief, index=index, mean=mean)
-
-    def _row_before(self, index: int) -> Array:
-        """A report is read with the controls as they were until its moment."""
-        rows, controls = self._timeline.rows, self._timeline.controls
-        row = rows[index].copy()
-        row[:controls] = rows[index - 1, :controls] if index else self._timeline.problem.rest.values[:, 0]
-        return row

@@ -14,7 +14,7 @@ _FORECAST_VALUES = 500_000
 _FALLBACKS = {
     "max": "no value kept the limits in the forecast, so the controller took the strongest it could",
     "least-breach": "no plan kept the limits in the forecast, so the controller took the one that breaks them least",
-    "last-plan": "the solver failed, so the controller followed its last plan",
+    "unsolved": "the solver failed, so the controller took the best of its last plan and some constant ones",
 }
 
 

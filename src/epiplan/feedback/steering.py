@@ -1,6 +1,7 @@
 """The controller's side of the loop. It is made from [feedback] alone, and is given nothing but reports."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,16 @@ from epiplan.errors import SolverError
 from epiplan.expr.evaluate import Program
 from epiplan.expr.graph import Array
 from epiplan.feedback.choice import Choice, Law
+from epiplan.feedback.margin import Margin
 from epiplan.feedback.observer import Estimate, Observer
+from epiplan.feedback.predictive import Predictive
 from epiplan.feedback.threshold import Threshold
 from epiplan.feedback.timeline import Timeline
 from epiplan.scenario.feedback import Feedback
+
+_CAUTION = 1.5
+# A limit may break at any of several decisions, so each gets this share of the accepted risk.
+_SHARE_OF_RISK = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +35,15 @@ class Steering:
     def __init__(self, feedback: Feedback) -> None:
         self.feedback, self._timeline = feedback, Timeline(feedback)
         problem = feedback.problem
-        spread = np.diag((feedback.doubts.parameter_error * problem.model.nominal) ** 2)
-        self._observer = Observer(self._timeline, spread, False)
-        self._law: Law = Threshold(self._timeline)
+        noisy = any(report.noise for report in feedback.reports)
+        doubtful = feedback.controller == "mpc" and bool(noisy or feedback.estimated or feedback.uncertainty)
+        self._observer = Observer(self._timeline, _parameter_spread(feedback), filtering=doubtful)
+        self._law: Law
+        if feedback.controller == "threshold":
+            self._law = Threshold(self._timeline)
+        else:
+            margin = Margin(self._timeline, self._observer.kalman if doubtful else None, _caution(feedback))
+            self._law = Predictive(self._timeline, margin)
         self._limits = [limit for limit in problem.limits if limit.every_moment]
         self._sides = Program([limit.left for limit in self._limits])
 
@@ -60,3 +73,23 @@ class Steering:
             "states": dict(zip(problem.model.state_names, states, strict=True)),
             "controls": dict(zip(problem.control_names, inputs["u"], strict=True)),
         }
+
+
+def _parameter_spread(feedback: Feedback) -> Array:
+    """The covariance of the open parameters about their stated values."""
+    model, uncertainty = feedback.problem.model, feedback.uncertainty
+    spread = np.diag((feedback.doubts.parameter_error * np.where(model.nominal == 0, 1.0, model.nominal)) ** 2)
+    if uncertainty and uncertainty.names:
+        rows = [model.open_names.index(name) for name in uncertainty.names]
+        errors = uncertainty.planning(1000).p - model.nominal[rows, None]
+        spread[np.ix_(rows, rows)] = errors @ errors.T / errors.shape[1]
+    return spread
+
+
+def _caution(feedback: Feedback) -> Array:
+    """For each limit's entries, how many standard deviations its margin is."""
+    limits, uncertainty = feedback.problem.limits, feedback.uncertainty
+    cautions = [_CAUTION if feedback.caution is None else feedback.caution] * len(limits)
+    if uncertainty and feedback.caution is None:
+        cautions = [-NormalDist().inv_cdf(max(_SHARE_OF_RISK * uncertainty.allowed(each), 1e-5)) for each in limits]
+    return np.repeat(cautions, [limit.gap.size for limit in limits])

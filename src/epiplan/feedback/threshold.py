@@ -38,7 +38,6 @@ class Threshold:
         self._breaks = Buffered(self._forecast())
         whole = Total("integral", clock.today, math.inf)
         self._accrual = Accrual(timeline, [graph.total(whole, feedback.integral)] if feedback.integral else [])
-        self._integral, self._last = self._accrual.empty, (0, timeline.problem.model.initial_states()[:, 0])
         self._value = float(self._control.rest.before(self._control.start + feedback.delay).max())
         self._held_until = -math.inf
         self._top = math.ceil((self._high - self._low) / feedback.resolution - 1e-9)
@@ -59,13 +58,10 @@ class Threshold:
         least = self._least(allowed)
         value = allowed[-1] if least is None else least
         if feedback.integral:
-            self._integral = self._accrual.advance(
-                self._integral, self._last[1], estimate.p, self._last[0], estimate.index
-            )
-            self._last = estimate.index, estimate.x
-            value = self._raised(value, feedback.gain * float(self._integral[0]), allowed)
+            self._accrual.catch_up(estimate)
+            value = self._raised(value, feedback.gain * float(self._accrual.sums[0]), allowed)
         if value != self._value:
-            self._value, self._held_until = value, estimate.t + getattr(control.policy, "hold", 0.0)
+            self._value, self._held_until = value, estimate.t + np.max(getattr(control.policy, "hold", 0.0))
         values = np.minimum(np.maximum(value, control.low), control.high)
         effective = estimate.t + feedback.delay
         timeline.enact(control, effective, values)

@@ -59,6 +59,12 @@ class Timeline:
         """The step that starts at `t`."""
         return int(self.times.searchsorted(t - 4 * SAME_MOMENT))
 
+    def row_before(self, index: int) -> Array:
+        """The row of a step, but with the controls as they were until it began. Reports are read so."""
+        row, controls = self.rows[index].copy(), self.controls
+        row[:controls] = self.rows[index - 1, :controls] if index else self.problem.rest.values[:, 0]
+        return row
+
     def enact(self, control: Control, start: float, values: Array) -> None:
         """Writes a decision in, for one period from `start`."""
         end = min(start + control.every, self.feedback.reach(control.end))

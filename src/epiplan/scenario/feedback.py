@@ -1,11 +1,13 @@
 """[feedback]: the controller, what it is told, and the world that it steers."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 from epiplan.core.clock import SAME_MOMENT, edges
 from epiplan.core.control import Control
+from epiplan.core.draws import Uncertainty
 from epiplan.core.problem import Problem
 from epiplan.core.words import listing
 from epiplan.expr import groups
@@ -60,12 +62,19 @@ class Feedback:
     resolution: float
     integral: Node | None
     gain: float
+    uncertainty: Uncertainty | None
 
-    @property
+    @cached_property
     def steered(self) -> list[Control]:
         return [control for control in self.problem.controls if control.policy.decisions != "none"]
 
-    @property
+    @cached_property
+    def by_lag(self) -> list[tuple[float, Array]]:
+        """Each lag, shortest first, and which of the reported entries have it."""
+        lags = np.concatenate([np.full(len(report.names), report.lag) for report in self.reports])
+        return [(lag, lags == lag) for lag in sorted(set(lags.tolist()))]
+
+    @cached_property
     def moments(self) -> Array:
         """The times at which any control is decided."""
         times = np.concatenate([control.moments for control in self.steered])
@@ -80,23 +89,23 @@ class Feedback:
         return np.inf if end > length - SAME_MOMENT and self.problem.end == length else end
 
 
-def read_feedback(scenario: Scenario, uncertain: tuple[str, ...] = ()) -> Feedback:
+def read_feedback(scenario: Scenario) -> Feedback:
     """Checks [feedback] and its world. The world is left out of the answer, so that no controller can look at it."""
-    from epiplan.scenario.world import read_world
+    from epiplan.scenario.world import join_world, world_scenario
 
-    feedback = read_controller(scenario, uncertain)
-    read_world(scenario, feedback)
+    feedback = read_controller(scenario)
+    join_world(scenario, feedback, world_scenario(scenario))
     return feedback
 
 
-def read_controller(scenario: Scenario, uncertain: tuple[str, ...] = ()) -> Feedback:
+def read_controller(scenario: Scenario, uncertainty: Uncertainty | None = None) -> Feedback:
     table = scenario.root["feedback"]
     if not table:
         hint = 'Add [feedback] with controller = "threshold" or "mpc" and a horizon; see `epiplan examples waning`.'
         raise table.error("steering in closed loop needs [feedback]", hint)
     table.only(*_KEYS, *_THRESHOLD_KEYS, *(field.name for field in fields(Doubts)))
     estimated = _estimated(table["estimate"], scenario)
-    open_names = tuple(dict.fromkeys([*estimated, *uncertain]))
+    open_names = tuple(dict.fromkeys([*estimated, *(uncertainty.names if uncertainty else ())]))
     problem, scope = scenario.compile(open_names) if open_names else scenario.compiled
     controller = table["controller"].one_of(("threshold", "mpc"))
     integral = table["integral"].only("of", "gain")
@@ -113,6 +122,7 @@ def read_controller(scenario: Scenario, uncertain: tuple[str, ...] = ()) -> Feed
         resolution=scope.positive(table["resolution"], 0.01),
         integral=_integrand(integral["of"], scope) if integral else None,
         gain=scope.number(integral["gain"], least=0.0) if integral else 0.0,
+        uncertainty=uncertainty,
     )
     _check_controls(scenario.root, feedback)
     if controller == "threshold":

@@ -28,10 +28,6 @@ class Reality:
     seed: int
 
 
-def read_world(scenario: Scenario, feedback: Feedback) -> Reality:
-    return join_world(scenario, feedback, world_scenario(scenario))
-
-
 def world_scenario(scenario: Scenario) -> Scenario:
     """The world, on this scenario's clock. Where it states no objective or limits, it takes this scenario's."""
     entry, clock = scenario.root["feedback"]["world"], scenario.problem.clock

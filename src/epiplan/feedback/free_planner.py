@@ -1,0 +1,50 @@
+"""Plans each horizon for free controls, on the planner's engines: built once for a shape, and started warm."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from epiplan.core.schedule import Schedule
+from epiplan.expr.graph import Array
+from epiplan.feedback.choice import Outlook
+from epiplan.feedback.horizon import Horizon, Shape, Situation
+from epiplan.feedback.resolver import Resolver
+from epiplan.feedback.timeline import Timeline
+from epiplan.numerics.stepping import choose_stepping
+
+_ACCURACY = 3e-6
+_SAMPLES = 8
+_MOST_SHAPES = 32
+
+
+class FreePlanner:
+    def __init__(self, timeline: Timeline, horizon: Horizon) -> None:
+        self._horizon, self._problem = horizon, timeline.problem
+        self._stepping = choose_stepping(timeline.problem, _ACCURACY)
+        self._resolvers: dict[Shape, Resolver] = {}
+        self._last: tuple[float, Schedule] | None = None
+        self._samples = _states_at_rest(timeline)
+
+    def plan(self, t: float, situation: Situation, margins: Array) -> Outlook:
+        resolver = self._resolvers.pop(situation.shape, None)
+        if resolver is None or resolver.outgrown(situation):
+            resolver = Resolver(self._horizon.problem(situation), self._stepping, situation, self._samples)
+        self._resolvers[situation.shape] = resolver
+        if len(self._resolvers) > _MOST_SHAPES:
+            del self._resolvers[next(iter(self._resolvers))]
+        limits, ends = self._problem.limits, np.cumsum([0, *(limit.gap.size for limit in self._problem.limits)])
+        by_limit = {limit.name: margins[a:b] for limit, (a, b) in zip(limits, pairwise(ends), strict=True)}
+        guess = None if self._last is None else replace(self._last[1], times=self._last[1].times + self._last[0] - t)
+        outlook = resolver.solve(t, situation, by_limit, guess)
+        self._last = t, outlook.schedule
+        return outlook
+
+
+def _states_at_rest(timeline: Timeline) -> list[Array]:
+    """Some states of a run at rest, from which a solver learns the sizes that it will meet."""
+    model, last = timeline.problem.model, timeline.index(timeline.problem.clock.length)
+    states = [model.initial_states()[:, 0]]
+    for first, until in pairwise(np.linspace(0, last, _SAMPLES).astype(int).tolist()):
+        states.append(timeline.advance(states[-1], model.nominal, first, until))
+    return [state for state in states if np.isfinite(state).all()]

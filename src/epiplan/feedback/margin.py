@@ -1,0 +1,112 @@
+"""How far inside its limits the controller aims, for what it does not know."""
+
+from collections import deque
+from functools import reduce
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.problem import Limit
+from epiplan.expr import graph
+from epiplan.expr.graph import Array, Node
+from epiplan.feedback.kalman import Belief, Kalman
+from epiplan.feedback.observer import Estimate
+from epiplan.feedback.timeline import Timeline
+from epiplan.numerics.smoothing import added_terms
+from epiplan.numerics.symbolic import Buffered, as_function
+
+# Both count leads, near the limit: how much evidence the filter's own forecast of its error is worth, and how long
+# an error is remembered.
+_PRIOR = 2.0
+_MEMORY = 12.0
+_WIDEST = 0.5
+
+
+class Margin:
+    """`caution` standard deviations of the error of a forecast over the lead.
+
+    The lead runs from the last moment reported on to the end of the period being decided, which is as far as no later
+    decision can repair. Errors are shares of the curve's own size. Given a `kalman`, they start at what it expects,
+    since the worst peak tends to come in the first wave, before there is any error to learn from; else at nothing.
+    """
+
+    def __init__(self, timeline: Timeline, kalman: Kalman | None, caution: Array) -> None:
+        self._timeline, self._kalman, self._caution = timeline, kalman, caution
+        feedback, limits = timeline.feedback, timeline.problem.limits
+        self._period = min(control.every for control in feedback.steered)
+        self._ahead = feedback.delay + self._period
+        self._lead = min(report.lag for report in feedback.reports) + self._ahead
+        gap, moving, size = (graph.stack([parts[i] for parts in map(_watched, limits)]) for i in range(3))
+        self._curves = Buffered(as_function(timeline.problem, [gap, moving, size]))
+        self._slopes = kalman.sensor(gap) if kalman and limits else None
+        self._beliefs: deque[Belief] = deque()
+        self._squares, self._weight = np.zeros(gap.size), np.zeros(gap.size)
+        self._prior = np.full(gap.size, _PRIOR if kalman else 0.0)
+
+    def step(self, estimate: Estimate) -> Array:
+        """The margin of each limit's entries, in the limit's own units."""
+        belief = estimate.informed
+        _, moving, size = self._read(belief.mean, belief.index)
+        self._learn(belief)
+        expected = unresolved = np.zeros(len(size))
+        if self._kalman and self._slopes:
+            unresolved = self._variance(belief)
+            expected = self._variance(self._kalman.predict(belief, self._timeline.index(estimate.t + self._ahead)))
+        # Forecasts are scored against later estimates, which err too.
+        squares = self._prior * expected + self._squares + self._weight * unresolved
+        error = self._caution * np.sqrt(squares / np.maximum(self._prior + self._weight, 1e-300))
+        return np.nan_to_num(size * np.minimum(error / (1 + error), _WIDEST))
+
+    def _learn(self, belief: Belief) -> None:
+        """Scores the forecast of this belief's moment from the one a lead before, under the decisions since taken."""
+        times, beliefs, states = self._timeline.times, self._beliefs, self._timeline.problem.model.initial.size
+        if beliefs and belief.index == beliefs[-1].index:
+            return
+        beliefs.append(belief)
+        latest = times[belief.index] - self._lead + SAME_MOMENT
+        while len(beliefs) > 1 and times[beliefs[1].index] < latest:
+            beliefs.popleft()
+        if times[(old := beliefs[0]).index] > latest:
+            return
+        x, p = np.split(old.mean, [states])
+        forecast, foreseen, _ = self._read(
+            np.append(self._timeline.advance(x, p, old.index, belief.index), p), belief.index
+        )
+        gap, moving, size = self._read(belief.mean, belief.index)
+        scale = (moving + foreseen) / 2 + 1e-300
+        with np.errstate(all="ignore"):
+            # A lull says little about the next peak, so it neither teaches much nor makes the controller forget.
+            weight = np.nan_to_num(np.minimum(scale / size, 1.0)) * self._period / self._lead
+            square = np.nan_to_num(np.minimum(np.abs(gap - forecast) / scale, 2.0) ** 2)
+        kept = np.exp(-weight / _MEMORY)
+        self._squares, self._weight = kept * self._squares + weight * square, kept * self._weight + weight
+        self._prior *= kept
+
+    def _read(self, mean: Array, index: int) -> list[Array]:
+        timeline, states = self._timeline, self._timeline.problem.model.initial.size
+        row = timeline.row_before(index)
+        values = self._curves(
+            mean[:states], row[: timeline.controls], mean[states:], row[timeline.controls : -2], row[-2]
+        )
+        return [each.ravel() for each in values]
+
+    def _variance(self, belief: Belief) -> Array:
+        """Of each gap, as a share of its moving part."""
+        assert self._slopes
+        states = self._timeline.problem.model.initial.size
+        slopes = self._slopes(belief.mean[:states], belief.mean[states:], self._timeline.row_before(belief.index))[1]
+        with np.errstate(all="ignore"):
+            shares = ((slopes @ belief.covariance) * slopes).sum(axis=1) / self._read(belief.mean, belief.index)[1] ** 2
+        return np.clip(np.nan_to_num(shares), 0.0, 1.0)
+
+
+def reads_the_epidemic(limit: Limit) -> bool:
+    return any(node.op == "x" for node in graph.walk([limit.gap], into_totals=True))
+
+
+def _watched(limit: Limit) -> tuple[Node, Node, Node]:
+    """The gap, the largest of its terms that follow the epidemic, and the size. A total stands for its curve."""
+    gap, size = graph.rewrite([limit.gap, limit.terms], lambda node: node.args[0] if node.op == "total" else None)
+    terms = [graph.apply("abs", term) for term in added_terms(gap) if "x" in term.reads]
+    zeros = graph.constant(np.zeros(gap.size))
+    return (gap, reduce(lambda a, b: graph.apply("max", a, b), terms, zeros), size) if terms else (zeros, zeros, zeros)

@@ -1,0 +1,68 @@
+"""Model predictive control: solve the scenario's problem over the horizon, and apply the first decision."""
+
+from functools import partial
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.control import Control
+from epiplan.expr.graph import Array
+from epiplan.feedback.accrual import Accrual
+from epiplan.feedback.choice import Choice, Outlook, Planner
+from epiplan.feedback.horizon import Horizon
+from epiplan.feedback.margin import Margin
+from epiplan.feedback.observer import Estimate
+from epiplan.feedback.timeline import Timeline
+
+
+class Predictive:
+    def __init__(self, timeline: Timeline, margin: Margin) -> None:
+        self._timeline, self._feedback, self._margin = timeline, timeline.feedback, margin
+        horizon = self._horizon = Horizon(self._feedback)
+        self._accrual = Accrual(timeline, horizon.totals)
+        self._planner = _planner(timeline, horizon)
+
+    def step(self, estimate: Estimate) -> Choice:
+        timeline, feedback, t = self._timeline, self._feedback, estimate.t
+        effective = timeline.index(t + feedback.delay)
+        first = effective if feedback.anticipate else estimate.index
+        self._accrual.catch_up(estimate)
+        # What is queued is as good as spent, whether or not the forecast waits for it.
+        accrued = self._accrual.foreseen(estimate, effective)
+        x = timeline.advance(estimate.x, estimate.p, estimate.index, first)
+        before = timeline.row_before(effective)[: timeline.controls]
+        situation, margins = self._horizon.at(t, x, estimate.p, accrued, before), self._margin.step(estimate)
+        outlook = self._planner.plan(t, situation, margins)
+        for control, period in zip(timeline.problem.controls, situation.shape.controls, strict=True):
+            if period and period[0] < SAME_MOMENT:
+                values = _within_reach(control, outlook.first[control.rows], before[control.rows])
+                timeline.enact(control, t + feedback.delay, values)
+        chosen = timeline.rows[effective, : timeline.controls].copy()
+        return Choice(chosen, partial(self._rows, estimate.index, first, outlook), outlook.fallback, margins)
+
+    def _rows(self, now: int, first: int, outlook: Outlook) -> Array:
+        timeline = self._timeline
+        origin = timeline.times[first]
+        rows = timeline.rows[now : timeline.index(origin + self._feedback.horizon) + 1].copy()
+        times = np.minimum(rows[first - now :, -2] - origin, self._feedback.horizon - 4 * SAME_MOMENT)
+        rows[first - now :, : timeline.controls] = outlook.schedule.at(times).T
+        return rows
+
+
+def _planner(timeline: Timeline, horizon: Horizon) -> Planner:
+    if all(control.policy.decisions == "continuous" for control in timeline.feedback.steered):
+        from epiplan.feedback.free_planner import FreePlanner
+
+        return FreePlanner(timeline, horizon)
+    from epiplan.feedback.level_planner import LevelPlanner
+
+    return LevelPlanner(timeline, horizon)
+
+
+def _within_reach(control: Control, values: Array, before: Array) -> Array:
+    change = getattr(control.policy, "max_change", None)
+    return (
+        values
+        if change is None
+        else np.clip(np.clip(values, before - change, before + change), control.low, control.high)
+    )

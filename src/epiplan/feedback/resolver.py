@@ -1,0 +1,195 @@
+"""One shape of horizon, solved again and again."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.core.problem import TOLERANCE, Problem
+from epiplan.core.schedule import Schedule
+from epiplan.expr import graph
+from epiplan.expr.graph import Array
+from epiplan.feedback.choice import Fallback, Outlook
+from epiplan.feedback.horizon import Situation
+from epiplan.feedback.margin import reads_the_epidemic
+from epiplan.feedback.warming import moved_on
+from epiplan.numerics.stepping import Stepping
+from epiplan.solvers.continuous import starts
+from epiplan.solvers.continuous.breach import excess_aim
+from epiplan.solvers.continuous.engine import Aim, Engine, Nearness, Point
+from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.grid import Grid
+from epiplan.solvers.continuous.level import Level
+from epiplan.solvers.continuous.scales import learn_scales
+from epiplan.solvers.continuous.sketch import Sketch, Sketcher
+from epiplan.solvers.continuous.stage import Setting, Stage
+from epiplan.solvers.continuous.terms import Terms
+
+# Shares of a limit's size. The solver's steps and tolerances err a little, so it aims inside by the first. It aims
+# further in towards the end of the horizon, so that the next decision has room even if this one uses all its strength.
+_INSIDE, _INSIDE_AT_END = 3e-5, 1e-4
+_ROOM = 2e-6
+_TRIFLE = 1e-3  # of a control's range
+
+
+class Resolver:
+    def __init__(self, problem: Problem, stepping: Stepping, situation: Situation, samples: list[Array]) -> None:
+        self._terms = terms = Terms(problem)
+        self._grid = grid = Grid(terms, stepping)
+        self._limits = [*terms.moment_limits, *terms.total_limits]
+        self._moving = np.concatenate(
+            [np.empty(0), *(np.full(m.gap.size, reads_the_epidemic(m)) for m in self._limits)]
+        )
+        self._period = min((block.control.every for block in grid.blocks), default=1.0)
+        self._warm: tuple[float, Point] | None = None
+        self._strained = False
+        if grid.count:
+            sketcher, setting = Sketcher(Stage(terms, stepping.method), grid), self._setting(situation)
+            plans = starts.constant_plans(grid)[:3]
+            sketches = [sketcher(plan, replace(setting, x=x)) for x in (situation.x, *samples) for plan in plans]
+            self._level = Level(sketcher, learn_scales(sketcher, sketches, setting), setting)
+            self._scales = np.append(self._level.scales.paths[: terms.limit_paths], self._level.scales.gaps)
+            self._steady = not any(node.op in ("x", "t", "w") for node in graph.walk([problem.cost], into_totals=True))
+            self._cost_size = 0.0
+
+    def outgrown(self, situation: Situation) -> bool:
+        """Whether a state is now far larger than any from which the scales were learned."""
+        if not self._grid.count:
+            return False
+        return bool((np.abs(self._level.scales.shrink(situation.x[self._terms.live, None])) > 100).any())
+
+    def solve(self, t: float, situation: Situation, margins: Mapping[str, Array], guess: Schedule | None) -> Outlook:
+        """`guess` is the last plan, in this horizon's time."""
+        grid = self._grid
+        if not grid.count:
+            return Outlook(situation.rest)
+        level = self._settle_in(situation)
+        shares = np.concatenate([np.empty(0), *(margins[limit.name] for limit in self._limits)]) / self._scales
+        decisions = None if guess is None else level.decisions(guess)
+        fallback: Fallback | None = None
+        found = None if self._strained else self._optimum(t, shares, decisions)
+        if found is None:
+            found, fallback = self._least_breach(t, shares, decisions)
+        controls = grid.controls(self._rounded(found)) - grid.base + level.setting.base
+        return Outlook(Schedule(grid.starts, np.round(controls, 12)), fallback)
+
+    def _setting(self, situation: Situation) -> Setting:
+        base = np.where(self._grid.index >= 0, self._grid.base, situation.rest.at(self._grid.starts))
+        return Setting(situation.x, situation.p, base, situation.held, before=situation.before[:, None])
+
+    def _settle_in(self, situation: Situation) -> Level:
+        level, grid = self._level, self._grid
+        level.setting = self._setting(situation)
+        level.sharp = replace(level.setting, width=level.sharp.width)
+        self._move_from(situation)
+        if not (self._steady and self._cost_size):
+            costs = [level.sketch(np.full(grid.count, share)).cost for share in (0.0, 0.5, 1.0)]
+            spread = float(np.nan_to_num(np.ptp(costs), nan=0.0, posinf=0.0))
+            size = max(0.2 * spread, 1e-9 * float(np.nan_to_num(abs(costs[0]), nan=0.0, posinf=0.0))) or 1.0
+            # A warm start needs the same weight, so the size moves only when it is well off.
+            self._cost_size = self._cost_size if size / 4 < self._cost_size < 4 * size else size
+        return level
+
+    def _move_from(self, situation: Situation) -> None:
+        """A first move starts from the last decision, or from rest if the control is yet to begin."""
+        grid = self._grid
+        for block in grid.blocks:
+            control, firsts = block.control, block.index[:, 0]
+            before = situation.rest.before(control.start)[:, 0] if control.start else situation.before
+            decided = firsts >= 0
+            own, span = firsts[decided], (control.high - control.low)[decided]
+            grid.origin[own] = (before[control.rows] - control.low)[decided] / span
+            grid.low[own], grid.high[own] = (
+                np.clip(grid.origin[own] + way * grid.stride[own], 0, 1) for way in (-1, 1)
+            )
+
+    def _engine(self, elastic: bool = False) -> Engine:
+        engine = self._level.engine(elastic=True) if elastic else self._level.engine()
+        form, count = engine.formulation, self._grid.count
+        form.low, form.high = np.append(self._grid.low, form.low[count:]), np.append(self._grid.high, form.high[count:])
+        return engine
+
+    def _bounds(self, form: Formulation, shares: Array, inside: float = 1.0) -> Array:
+        """The rows' upper bounds under the margins. The state cannot jump, so a margin opens over the first period."""
+        grid, paths, high = self._grid, self._terms.limit_paths, form.row_high.copy()
+        own = form.path_entry < paths
+        entry, stage = form.path_entry[own], form.path_stage[own]
+        times = grid.starts[stage] + grid.lengths[stage] * form.path_point[own] / 2
+        safety = inside * (_INSIDE + (_INSIDE_AT_END - _INSIDE) * times / grid.times[-1]) * self._moving[entry]
+        high[form.path_rows[own]] = -np.arcsinh(shares[entry] + safety) * np.minimum(times / self._period, 1.0)
+        high[form.gap_rows] = -shares[paths:] - inside * _INSIDE * self._moving[paths:] + TOLERANCE / 10
+        return high
+
+    def _optimum(self, t: float, shares: Array, decisions: Array | None) -> Array | None:
+        """The best plan within the margins: from the last one if that works, else from several."""
+        level, engine = self._level, self._engine()
+        aim = replace(level.aim(engine, self._cost_size), row_high=self._bounds(engine.formulation, shares))
+        points = []
+        if self._warm and decisions is not None:
+            start = moved_on(engine, self._warm[1], t - self._warm[0], decisions)
+            points = [engine.solve(start, aim, level.setting, "warm")]
+        if decisions is not None and not any(point.converged for point in points):
+            points = [level.descend(engine, decisions, aim, "near")]
+        if decisions is None:
+            sketches = [level.sketch(plan) for plan in starts.constant_plans(self._grid)]
+            points = [level.descend(engine, plan, aim, "far") for plan in starts.choose_starts(level, sketches, 3)]
+        points = [point for point in points if point.converged]
+        if len(points) > 1:
+            points.sort(key=lambda point: level.sketch(point.z[: self._grid.count]).cost)
+        self._warm = (t, points[0]) if points else None
+        return level.sharpen(engine, points[0], aim)[0].z[: self._grid.count] if points else None
+
+    def _least_breach(self, t: float, shares: Array, decisions: Array | None) -> tuple[Array, Fallback | None]:
+        """The least excess over the limits; then the least overrun of the margins; then the least cost."""
+        level, grid, engine = self._level, self._grid, self._engine(elastic=True)
+        form, paths = engine.formulation, self._terms.limit_paths
+        plans = [*starts.constant_plans(grid), *([] if decisions is None else [decisions])]
+        simple = min(map(level.sketch, plans), key=self._merit).decisions
+        aim = replace(excess_aim(level), row_high=self._bounds(form, 0 * shares, inside=0.0))
+        point = self._descended(engine, level.start(engine, simple), aim)
+        if not point.converged:
+            self._strained = False
+            return simple, "unsolved"
+        excess = point.z[form.excess]
+        was_strained, self._strained = self._strained, bool(excess.max(initial=0.0) > 5 * TOLERANCE)
+        if (
+            was_strained
+            and not self._strained
+            and (found := self._optimum(t, shares, point.z[: grid.count])) is not None
+        ):
+            return found, None
+
+        high, linear = form.high.copy(), np.zeros(len(form.low))
+        high[form.excess] = (
+            excess + shares + _INSIDE * self._moving + np.where(excess > TOLERANCE, _ROOM, TOLERANCE / 5)
+        )
+        linear[form.overrun] = level.weight(0.1) * grid.lengths[form.overrun_stage] / grid.times[-1]
+        linear[form.excess[paths:]] = level.weight(1.0)
+        aim = replace(aim, linear=linear, high=high, row_high=self._bounds(form, shares, inside=0.0))
+        if (second := self._descended(engine, Point(point.z), aim)).converged:
+            point, high = second, high.copy()
+            high[form.overrun] = point.z[form.overrun] + _ROOM / 4
+            high[form.excess[paths:]] = point.z[form.excess[paths:]] + TOLERANCE / 5
+            aim = replace(level.aim(engine, self._cost_size), high=high, row_high=aim.row_high)
+            point = third if (third := self._descended(engine, Point(point.z), aim)).converged else point
+        return point.z[: grid.count], "least-breach" if self._strained else None
+
+    def _descended(self, engine: Engine, start: Point, aim: Aim) -> Point:
+        nearness: Nearness
+        for nearness in ("near", "far"):
+            if (point := engine.solve(start, aim, self._level.setting, nearness)).converged:
+                return self._level.sharpen(engine, point, aim)[0]
+        return point
+
+    def _merit(self, sketch: Sketch) -> tuple[float, float]:
+        return round(self._level.breach(sketch), 6), float(np.nan_to_num(sketch.cost, nan=np.inf))
+
+    def _rounded(self, decisions: Array) -> Array:
+        """An interior-point method stops short of the bounds. A trifle is dropped if that breaks nothing."""
+        tidy = self._grid.tidy(decisions)
+        now = self._grid.previous < 0
+        plain = self._grid.tidy(np.where(now & (tidy < _TRIFLE), 0.0, np.where(now & (tidy > 1 - _TRIFLE), 1.0, tidy)))
+        if np.array_equal(plain, tidy):
+            return tidy
+        breaches = [self._level.breach(self._level.sketch(each)) for each in (plain, tidy)]
+        return plain if breaches[0] <= breaches[1] else tidy
