@@ -4,8 +4,8 @@ import base64
 from importlib import resources
 
 from epiplan.outputs import charts, wording
-from epiplan.outputs.briefing import findings
-from epiplan.outputs.briefing.assumptions import CAVEAT, assumptions, provenance
+from epiplan.outputs.briefing import findings, runs
+from epiplan.outputs.briefing.assumptions import model, provenance
 from epiplan.outputs.briefing.markup import Html, data_block, joined, section, tag
 from epiplan.outputs.charts.reading import title_of
 from epiplan.outputs.charts.style import Spec
@@ -23,6 +23,10 @@ _KINDS = {
     "sweep": "Sweep",
     "check": "Scenario check",
 }
+_CAVEAT = (
+    "A plan is only as good as its model. These figures say what would happen if the assumptions below were true; "
+    "they are no check that they are."
+)
 # The browser itself then refuses any request, whatever the page holds.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
@@ -40,7 +44,7 @@ def briefing_html(result: Content) -> str:
     scripts = (
         [data_block("panels", panels), tag("script", Html(charts.script()), _file("briefing.js"))] if panels else []
     )
-    page = tag("main", _opening(result), _findings(result), _charts(panels), _closing(result))
+    page = tag("main", _opening(result), (_of_many_runs if "runs" in result else _of_one_run)(result, _charts(panels)))
     return f"<!doctype html>\n{tag('html', head, tag('body', page, scripts), lang='en')}\n"
 
 
@@ -59,12 +63,7 @@ def _file(name: str) -> Html:
 
 def _opening(result: Content) -> Html:
     diagnosis = (result.get("diagnosis") or {}).get("message")
-    good = all(run.get("status", "ok") == "ok" for run in result.get("runs", [result]))
-    style = (
-        "verdict"
-        if good or ("runs" in result and any(run["status"] == "ok" for run in result["runs"]))
-        else "verdict bad"
-    )
+    style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"
     return tag(
         "header",
         tag("p", f"Briefing · {_KINDS.get(result.get('command', ''), 'Result')}", class_="kicker"),
@@ -75,12 +74,8 @@ def _opening(result: Content) -> Html:
             tag("p", diagnosis) if diagnosis else None,
             class_=style,
         ),
-        tag("p", CAVEAT, class_="aside"),
+        tag("p", _CAVEAT, class_="aside"),
     )
-
-
-def _findings(result: Content) -> Html:
-    return joined(findings.measures(result), findings.outcome(result)) if result.get("series") else Html()
 
 
 def _charts(panels: list[Spec]) -> Html:
@@ -94,7 +89,22 @@ def _charts(panels: list[Spec]) -> Html:
     return section("Charts", tag("div", places, class_="panels") if places else None)
 
 
-def _closing(result: Content) -> Html:
-    described = [run for run in result.get("runs", [result]) if "about" in run]
-    model = [assumptions(described[0]), provenance(described[0])] if described else []
-    return joined(findings.warnings(result), findings.reasons(result), model)
+def _of_one_run(result: Content, pictures: Html) -> Html:
+    ran, fit = bool(result.get("series")), findings.estimates(result)
+    found = [findings.measures(result), findings.outcome(result)] if ran else []
+    messages = (each["message"] for each in result.get("warnings", []))
+    return joined(
+        [fit, *found] if result.get("command") == "fit" else [*found, fit],
+        pictures,
+        findings.warnings(messages),
+        findings.reasons(result) if ran else None,
+        [section("Assumptions", model(result)), section("Provenance", provenance(result))]
+        if "about" in result
+        else None,
+    )
+
+
+def _of_many_runs(result: Content, pictures: Html) -> Html:
+    table = runs.runs_table(result)
+    found = [table, pictures, runs.plans(result)] if result["command"] == "compare" else [pictures, table]
+    return joined(found, runs.warnings(result), runs.models(result))

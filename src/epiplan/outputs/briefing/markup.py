@@ -52,7 +52,13 @@ def folded(summary: str, *content: Content) -> Html:
     return tag("details", tag("summary", summary), *content)
 
 
-def table(heads: Sequence[str], rows: Sequence[Sequence[Content]], numbers: Sequence[int] = (), most: int = 24) -> Html:
+def table(
+    heads: Sequence[Content],
+    rows: Sequence[Sequence[Content]],
+    numbers: Sequence[int] = (),
+    most: int = 24,
+    style: str | None = None,
+) -> Html:
     """The first cell names its row. Columns in `numbers` are set right. Rows past `most` are folded away."""
 
     def cells(row: Sequence[Content], head: bool = False) -> Html:
@@ -70,7 +76,12 @@ def table(heads: Sequence[str], rows: Sequence[Sequence[Content]], numbers: Sequ
         )
 
     def whole(shown: Sequence[Sequence[Content]]) -> Html:
-        grid = tag("table", tag("thead", cells(heads, head=True)) if heads else None, tag("tbody", map(cells, shown)))
+        grid = tag(
+            "table",
+            tag("thead", cells(heads, head=True)) if heads else None,
+            tag("tbody", map(cells, shown)),
+            class_=style,
+        )
         return tag("div", grid, class_="scrolls", tabindex=0)
 
     if len(rows) <= most + 2:

@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 from epiplan.outputs.charts.comparisons import comparison_panels
 from epiplan.outputs.charts.controls import control_panels
+from epiplan.outputs.charts.fits import fit_panels
 from epiplan.outputs.charts.limits import limit_panels, total_panels
+from epiplan.outputs.charts.loops import belief_panels, forecast_panels
 from epiplan.outputs.charts.reading import Reading, title_of
 from epiplan.outputs.charts.reasons import delay_panels, driver_panels
 from epiplan.outputs.charts.sheet import sheet
@@ -29,20 +31,15 @@ def panels(result: Mapping[str, Any]) -> list[Spec]:
     if not result.get("series"):
         return []
     run = Reading(result)
-    limits, controls = limit_panels(run, grouped=False), control_panels(run)
+    limits, controls = [*limit_panels(run, grouped=False), *forecast_panels(run)], control_panels(run)
     totals, compartments = total_panels(run), compartment_panels(run)
-    reasons = [*driver_panels(run), *delay_panels(run)]
+    reasons = [*driver_panels(run), *delay_panels(run), *belief_panels(run)]
     if run.about["groups"]:
-        return [
-            *limits,
-            *totals,
-            *compartments,
-            *controls,
-            *limit_panels(run, grouped=True),
-            *reasons,
-            *curve_panels(run),
-        ]
-    return [*limits, *controls, *totals, *reasons, *compartments, *curve_panels(run)]
+        main = [*limits, *totals, *compartments, *controls, *limit_panels(run, grouped=True), *reasons]
+    else:
+        main = [*limits, *controls, *totals, *reasons, *compartments]
+    main += curve_panels(run)
+    return [*fit_panels(run), *main] if result["command"] == "fit" else [*main, *fit_panels(run)]
 
 
 def chart(result: Mapping[str, Any]) -> Any:

@@ -16,7 +16,13 @@ _MOST_ROWS = 120
 
 
 def control_panels(run: Reading) -> list[Spec]:
-    return [(_heat_map if each["by"] else _course)(run, name, each) for name, each in run.about["controls"].items()]
+    """A control that is never used is worth showing only where it might have been."""
+    chosen = run.result["command"] in ("plan", "control")
+    return [
+        (_heat_map if control["by"] else _course)(run, name, control)
+        for name, control in run.about["controls"].items()
+        if chosen or run.rows(run.series, name, control["by"]).any()
+    ]
 
 
 def control_title(name: str, control: Mapping[str, Any]) -> str:

@@ -54,3 +54,7 @@ def setting(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return amount(value, 6) if isinstance(value, int | float) else str(value)
+
+
+def settings(run: Run, names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {setting(run['set'][name])}" for name in names)

@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.core.words import amount
 from epiplan.outputs.charts.comparisons import overlays
-from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, Run, measures, setting
+from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, Run, measures, setting, settings
 from epiplan.outputs.charts.parts import (
     colours,
     distinct,
@@ -56,13 +56,9 @@ def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Run], grid: 
     if len(maps) > _MOST_SLICES:
         return []
     return [
-        _heat_map(measure, names[:2], runs, each, f"{measure.title}, at {_settings(runs[each[0, 0]], names[2:])}")
+        _heat_map(measure, names[:2], runs, each, f"{measure.title}, at {settings(runs[each[0, 0]], names[2:])}")
         for each in maps
     ]
-
-
-def _settings(run: Run, names: Sequence[str]) -> str:
-    return ", ".join(f"{name} = {setting(run['set'][name])}" for name in names)
 
 
 def _some_runs(name: str, runs: Sequence[Run]) -> list[Spec]:
@@ -70,12 +66,12 @@ def _some_runs(name: str, runs: Sequence[Run]) -> list[Spec]:
     chosen = [
         done[at] for at in np.unique(np.linspace(0, len(done) - 1, min(len(done), _MOST_OVERLAID)).round().astype(int))
     ]
-    return overlays(distinct([_settings(run, [name]) for run in chosen]), chosen)
+    return overlays(distinct([settings(run, [name]) for run in chosen]), chosen)
 
 
 def _rows(measure: Measure, names: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
     return [
-        {"value": value, "text": amount(value), "status": STATUS_NAMES[run["status"]], "set": _settings(run, names)}
+        {"value": value, "text": amount(value), "status": STATUS_NAMES[run["status"]], "set": settings(run, names)}
         for run, value in zip(runs, measure.values, strict=True)
     ]
 

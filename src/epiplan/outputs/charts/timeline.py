@@ -13,6 +13,7 @@ from epiplan.outputs.charts.parts import colours, layer, listed, number_axis, pa
 from epiplan.outputs.charts.style import BLUE, INK, PALE, SOLID, Spec
 
 _DAY = 86_400_000  # milliseconds
+_TIPS = tips(name="What", when="When", value="Value")
 
 
 @dataclass(frozen=True)
@@ -109,18 +110,20 @@ class Timeline:
         ]
 
     def lines(self, lines: Sequence[Line], y: Spec | None = None, always_named: bool = False) -> Spec:
-        """Lines, the first on top, with the nearest point's value shown on hover."""
+        """Lines, the first on top, with the nearest point's value shown on hover. Lines of one name look alike."""
         rows = []
-        for line in reversed(lines):
+        for place, line in enumerate(reversed(lines)):
             kept = thinned(line.y)
             points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
-            rows.append({"name": line.name, "width": line.width, **points})
-        colour = colours("name", {line.name: line.colour for line in lines}, always_named or len(lines) > 1)
-        dash = {**colour, "scale": {**colour["scale"], "range": [list(line.dash) for line in lines]}}
+            rows.append({"name": line.name, "place": place, "width": line.width, **points})
+        named = {line.name: line for line in lines}
+        colour = colours("name", {name: line.colour for name, line in named.items()}, always_named or len(named) > 1)
+        dash = {**colour, "scale": {**colour["scale"], "range": [list(line.dash) for line in named.values()]}}
         strokes = {
             "mark": {"type": "line", "clip": True, "strokeJoin": "round"},
             "encoding": {
                 "color": colour,
+                "detail": {"field": "place", "type": "nominal"},
                 "strokeDash": dash,
                 "strokeWidth": {"field": "width", "type": "quantitative", "scale": None, "legend": None},
             },
@@ -139,22 +142,31 @@ class Timeline:
         rows = [{"x": self.places(line.t[kept]), "y": listed(line.y[kept])}]
         return unpacked(rows, ["x", "y"], {**mark, "clip": True}, x=self.x(), y=y or number_axis("y"))
 
+    def dots(self, line: Line, y: Spec, shape: str = "circle", size: int = 34) -> Spec:
+        kept = thinned(line.y)
+        points = zip(self.places(line.t[kept]), listed(line.y[kept]), strict=True)
+        rows = [{"name": line.name, "x": x, "y": value} for x, value in points if value is not None]
+        size = size if len(rows) <= 150 else size // 2
+        mark = {"type": "point", "shape": shape, "filled": True, "color": line.colour, "size": size, "opacity": 0.85}
+        return {**layer(rows, mark, x=self.x(), y=y, tooltip=_TIPS), "transform": self._told()}
+
+    def _told(self) -> list[Spec]:
+        """The fields of `_TIPS`."""
+        unit = self.clock.unit
+        when = "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{unit} ' + format(datum.x, ',~g')"
+        value = "format(datum.y, abs(datum.y) >= 1000 ? ',.0f' : '.4~g')"
+        return [{"calculate": when, "as": "when"}, {"calculate": value, "as": "value"}]
+
     def _hover(self) -> Spec:
         select = {"type": "point", "nearest": True, "on": "pointerover", "clear": "pointerout"}
-        when = (
-            "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{self.clock.unit} ' + format(datum.x, ',~g')"
-        )
         return {
             "name": "hover",
             "params": [{"name": "nearest", "select": select}],
-            "transform": [
-                {"calculate": when, "as": "when"},
-                {"calculate": "format(datum.y, abs(datum.y) >= 1000 ? ',.0f' : '.4~g')", "as": "value"},
-            ],
+            "transform": self._told(),
             "mark": {"type": "circle", "size": 55, "color": INK, "clip": True},
             "encoding": {
                 "opacity": {"condition": {"param": "nearest", "empty": False, "value": 1}, "value": 0},
-                "tooltip": tips(name="Line", when="When", value="Value"),
+                "tooltip": _TIPS,
             },
         }
 
