@@ -15,6 +15,7 @@ from epiplan.expr.groups import Quantity
 from epiplan.policies.free import Free
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import from_zero, nested_values, read_steps
+from epiplan.scenario.policies import read_levels, read_trigger, read_window
 from epiplan.scenario.schedules import read_course
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.tables import FILE_KEYS
@@ -36,6 +37,9 @@ def _read_free(entry: Entry, control: Control, scope: Scope) -> Policy:
 POLICIES: dict[str, tuple[tuple[str, ...], Callable[[Entry, Control, Scope], Policy]]] = {
     "free": (("max_change",), _read_free),
     "fixed": ((), lambda *_: Fixed()),
+    "window": (("level", "start", "length", "after", "count"), read_window),
+    "levels": (("levels", "hold"), read_levels),
+    "trigger": (("signal", "tiers", "hold", "delay"), read_trigger),
 }
 
 

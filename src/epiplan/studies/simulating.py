@@ -28,6 +28,10 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
     plan = Plan(scenario.problem.rest)
     if schedule is not None:
         scenario, plan = _scheduled(scenario, schedule)
+    elif any(control.policy.decisions == "discrete" for control in scenario.problem.controls):
+        from epiplan.solvers.discrete import stated_plan
+
+        plan = stated_plan(scenario.problem)
     if scenario.root["uncertainty"]:
         from epiplan.studies.risky import simulate_under_risk
 

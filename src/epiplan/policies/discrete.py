@@ -1,0 +1,121 @@
+"""What the discrete policies share: each gives a lever for each group, and a lever turns numbers into a control law."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.control import Control
+from epiplan.expr.graph import Array, Node
+from epiplan.policies.choice import Choice
+from epiplan.policies.free import Free
+
+# The value by which a lever leaves its control at rest.
+REST = np.nan
+
+
+class Lever(ABC):
+    """The decisions of one control in one group. Arrays have a row for each candidate.
+
+    A candidate's *genome* holds a value for each of `genes`. A *draft* is a genome that is settled only as far as
+    its run has needed: a tree search keeps drafts, so that candidates share a run until they act differently.
+    """
+
+    genes: tuple[Choice, ...]
+    moments: Array  # when it reads its signal or may change its value; from the last on, the value stays
+    signal: Node | None = None
+    strengths: tuple[int, ...] = ()  # the genes that are levels of the control, and so can be tuned
+    stated = False  # whether nothing is left to choose
+
+    def __init__(self, control: Control, group: int) -> None:
+        self.control, self.name, self.row = control, control.names[group], control.rows.start + group
+
+    def memory(self, count: int) -> Array:
+        return np.empty((count, 0))
+
+    @abstractmethod
+    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+        """The value from `moments[index]` on, or REST. Updates `memory` in place. Drafts do for genomes."""
+
+    @abstractmethod
+    def repair(self, genomes: Array) -> tuple[Array, Array]:
+        """Valid genomes near any rows of numbers, and for which rows one was found."""
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Random rows, to be repaired."""
+        return np.column_stack([gene.sample(rng, count) for gene in self.genes])
+
+    def mutate(self, rng: np.random.Generator, genomes: Array) -> Array:
+        """Rows near the given ones, to be repaired."""
+        moved = genomes.copy()
+        open_genes = [index for index, gene in enumerate(self.genes) if not gene.stated] or [0]
+        certain = rng.choice(open_genes, len(genomes))
+        for index in open_genes:
+            rows = (certain == index) | (rng.random(len(genomes)) < 1 / (len(open_genes) + 1))
+            moved[rows, index] = self.genes[index].nudged(rng, genomes[rows, index])
+        return moved
+
+    def choices(self, genome: Array) -> Any:
+        """What a result shows of one genome, if anything."""
+        return None
+
+    def snapped(self, genomes: Array) -> Array:
+        return np.column_stack([gene.nearest(genomes[:, index]) for index, gene in enumerate(self.genes)])
+
+
+class Branching(Lever):
+    """A lever whose candidates form a tree in time."""
+
+    @abstractmethod
+    def roots(self, strengths: Array) -> Array:
+        """Drafts with nothing settled but their `strengths`; rows of those that are not valid are left out."""
+
+    @abstractmethod
+    def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
+        """A draft for each way to act at `moments[index]`: the rows that they come from, and the new drafts."""
+
+    @abstractmethod
+    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+        """Columns that are equal for drafts that have much the same options from `t` on."""
+
+    @abstractmethod
+    def finish(self, drafts: Array) -> Array:
+        """A genome that acts as each draft did."""
+
+
+class Discrete(ABC):
+    """A policy whose decisions are dates, stages or the numbers of a rule."""
+
+    decisions: Literal["discrete"] = "discrete"
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @abstractmethod
+    def lever(self, control: Control, group: int) -> Branching: ...
+
+    @property
+    @abstractmethod
+    def strongest(self) -> Array:
+        """The highest level of each group."""
+
+    @abstractmethod
+    def _reaching(self, high: Array) -> "Discrete": ...
+
+    def relaxed(self, control: Control) -> Control | None:
+        """The control made free up to its highest level; None if a free control cannot do all that this one can."""
+        return replace(control, high=self.strongest, policy=Free())
+
+    def postponed(self, control: Control, t: float) -> Control | None:
+        """The control forced to stay at rest until `t`; None if it then can do nothing."""
+        later = control.moments[control.moments > t - SAME_MOMENT]
+        return replace(control, start=float(later[0])) if later.size else None
+
+    def strengthened(self, control: Control, high: ArrayLike) -> Control:
+        """The control with `high` as one more level that it may choose, for each group."""
+        highs = np.broadcast_to(np.asarray(high, dtype=float), control.size)
+        return replace(control, high=np.maximum(control.high, highs), policy=self._reaching(highs))

@@ -1,0 +1,116 @@
+"""A few stages, each of which may have to last a while."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT, edges
+from epiplan.core.control import Control
+from epiplan.expr.graph import Array
+from epiplan.policies.choice import Choice
+from epiplan.policies.discrete import REST, Branching, Discrete
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Discrete):
+    """`levels` has a row for each group, and `hold` an entry."""
+
+    levels: Array
+    hold: Array
+
+    @property
+    def name(self) -> str:
+        return "levels"
+
+    @property
+    def strongest(self) -> Array:
+        return self.levels.max(axis=1)
+
+    def lever(self, control: Control, group: int) -> "LevelsLever":
+        return LevelsLever(control, group, self.levels[group], float(self.hold[group]))
+
+    def _reaching(self, high: Array) -> "Levels":
+        return replace(self, levels=np.column_stack([self.levels, np.maximum(high, self.strongest)]))
+
+
+class LevelsLever(Branching):
+    """The genome is each period's stage: 0 for rest, then the levels in rising order.
+
+    The memory is the stage in force, and for how many more periods it must stay.
+    """
+
+    def __init__(self, control: Control, group: int, levels: Array, hold: float) -> None:
+        super().__init__(control, group)
+        rest = control.rest.at(edges(control.start, control.end, control.rest.times)[:-1])[group]
+        self._values = np.array([REST, *sorted(level for level in set(levels.tolist()) if (rest != level).any())])
+        self._periods = len(control.moments)
+        self._hold = int(np.clip(np.ceil((hold - 4 * SAME_MOMENT) / control.every), 1, self._periods))
+        self.genes = (Choice.among(np.arange(self._values.size)),) * self._periods
+        self.moments = np.append(control.moments, control.end)
+
+    def memory(self, count: int) -> Array:
+        return np.zeros((count, 2))
+
+    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+        if index == self._periods:
+            return np.full(len(genomes), REST)
+        stage = genomes[:, index]
+        memory[:, 1] = np.where(stage != memory[:, 0], self._hold - 1, np.maximum(memory[:, 1] - 1, 0))
+        memory[:, 0] = stage
+        return self._values[stage.astype(int)]
+
+    def snapped(self, genomes: Array) -> Array:
+        return self.genes[0].nearest(genomes)
+
+    def repair(self, genomes: Array) -> tuple[Array, Array]:
+        """A stage that ends too soon is carried on."""
+        genomes, memory = self.snapped(genomes), self.memory(len(genomes))
+        for index in range(self._periods if self._hold > 1 else 0):
+            genomes[:, index] = np.where(memory[:, 1] > 0, memory[:, 0], genomes[:, index])
+            self.act(genomes, memory, index, memory)
+        return genomes, np.ones(len(genomes), dtype=bool)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        genomes = np.zeros((count, self._periods))
+        for share in (1.0, 0.6, 0.4, 0.2):
+            stages = self.genes[0].sample(rng, count)[:, None]
+            genomes = np.where(self._stretches(rng, count, share) & (rng.random((count, 1)) < share), stages, genomes)
+        return genomes
+
+    def _stretches(self, rng: np.random.Generator, count: int, share: float) -> Array:
+        ends = np.sort(rng.uniform(-0.2, 1.2, (count, 2)), axis=1) * self._periods
+        periods = np.arange(self._periods)
+        return (periods >= ends[:, :1]) & (periods <= ends[:, :1] + share * np.diff(ends))
+
+    def mutate(self, rng: np.random.Generator, genomes: Array) -> Array:
+        """One to three moves, mostly at a switch: a stretch goes a stage up or down, or comes earlier or later."""
+        count, periods = len(genomes), np.arange(self._periods)
+        for chance in (1.0, 0.7, 0.3):
+            weights = np.where(np.diff(genomes, prepend=0.0) != 0, 1.0, 0.6) * rng.random(genomes.shape) ** 0.1
+            anywhere = rng.integers(self._periods, size=count)
+            place = np.where(rng.random(count) < 0.6, weights.argmax(axis=1), anywhere)[:, None]
+            length = np.floor(self._periods ** rng.random((count, 1)) ** 3) * rng.choice([1, self._hold], (count, 1))
+            first = place - length * rng.integers(2, size=(count, 1))
+            inside = (periods >= first) & (periods < first + length) & (rng.random((count, 1)) < chance)
+            side = rng.choice([-1, 1], (count, 1))
+            shifted = np.take_along_axis(genomes, np.clip(periods + side, 0, self._periods - 1), axis=1)
+            genomes = np.where(inside, np.where(rng.random((count, 1)) < 0.5, shifted, genomes + side), genomes)
+        return genomes
+
+    def roots(self, strengths: Array) -> Array:
+        # Drafts are copied at every branching, so they are kept small.
+        return np.zeros((1, self._periods), dtype=np.min_scalar_type(self._values.size))
+
+    def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
+        if index == self._periods:
+            return np.arange(len(drafts)), drafts
+        parents, stages = np.nonzero((memory[:, 1:] == 0) | (memory[:, :1] == np.arange(self._values.size)))
+        drafts = drafts[parents]
+        drafts[:, index] = stages
+        return parents, drafts
+
+    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+        return memory if self._hold > 1 else memory[:, :0]
+
+    def finish(self, drafts: Array) -> Array:
+        return drafts.astype(float)

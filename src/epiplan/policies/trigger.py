@@ -1,0 +1,203 @@
+"""A standing rule: tiers that come into force, and are lifted, as a signal passes thresholds."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.clock import SAME_MOMENT, edges
+from epiplan.core.control import Control
+from epiplan.expr import graph
+from epiplan.expr.graph import Array, Node
+from epiplan.policies.choice import Choice
+from epiplan.policies.discrete import REST, Branching, Discrete
+
+_TIER, _CHOSEN, _QUEUE = 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Tier:
+    """Without an `off`, it is whatever `on` is."""
+
+    level: Choice
+    on: Choice
+    off: Choice | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trigger(Discrete):
+    """`signal`, `groups` and `hold` have an entry for each group."""
+
+    signal: Node
+    groups: tuple[tuple[Tier, ...], ...]
+    hold: Array
+    delay: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return "trigger"
+
+    @property
+    def strongest(self) -> Array:
+        return np.array([tiers[-1].level.high for tiers in self.groups])
+
+    def lever(self, control: Control, group: int) -> "TriggerLever":
+        return TriggerLever(control, group, self)
+
+    def _reaching(self, high: Array) -> "Trigger":
+        pairs = zip(self.groups, high.tolist(), strict=True)
+        groups = tuple((*lower, replace(last, level=last.level.reaching(top))) for (*lower, last), top in pairs)
+        return replace(self, groups=groups)
+
+    def postponed(self, control: Control, t: float) -> Control | None:
+        later = super().postponed(control, t - self.delay)
+        return later if later and later.start + self.delay < later.end - SAME_MOMENT else None
+
+
+class TriggerLever(Branching):
+    """The genome is each tier's level, then each `on`, then each `off` that is given.
+
+    A draft keeps a range for each threshold, and splits it when the signal falls inside. So even a continuous
+    threshold has finitely many branches. The draft is the genome of the ranges' tops, followed by their bottoms.
+
+    The memory is the tier last chosen (0 for rest), when that was, and the choices that are still to take effect.
+    """
+
+    def __init__(self, control: Control, group: int, policy: Trigger) -> None:
+        super().__init__(control, group)
+        tiers, self._hold = policy.groups[group], float(policy.hold[group])
+        self.signal = graph.gather(policy.signal, [group])
+        self.strengths = tuple(range(len(tiers)))
+        genes = [*(tier.level for tier in tiers), *(tier.on for tier in tiers)]
+        self._on = np.arange(len(tiers), len(genes))
+        self._off = self._on.copy()
+        for position, tier in enumerate(tiers):
+            if tier.off:
+                self._off[position] = len(genes)
+                genes.append(tier.off)
+        self.genes, self.stated = tuple(genes), all(gene.stated for gene in genes)
+        # Pairs of thresholds of which the first is at most the second, in an order in which bounds pass upwards.
+        pairs = [*zip(self._off, self._on, strict=True), *zip(self._on, self._on[1:], strict=False)]
+        self._ordered = [(int(low), int(high)) for low, high in pairs if low != high]
+
+        readings = control.moments
+        self.moments = edges(control.start, control.end, readings, readings + policy.delay)
+        # At each moment: the latest reading, whether it is made just then, and the latest that has taken effect.
+        self._latest = np.searchsorted(readings, self.moments + 2 * SAME_MOMENT) - 1
+        self._reads = np.diff(self._latest, prepend=-1) > 0
+        self._in_force = np.searchsorted(readings + policy.delay, self.moments + 2 * SAME_MOMENT) - 1
+        self._queue = int((self._latest - self._in_force).max()) + 1
+
+    def memory(self, count: int) -> Array:
+        return np.zeros((count, _QUEUE + self._queue))
+
+    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+        if self._reads[index]:
+            self._choose(genomes, memory, index, signal)
+        if self._in_force[index] < 0 or index == len(self.moments) - 1:
+            return np.full(len(genomes), REST)
+        tier = memory[:, _QUEUE + self._in_force[index] % self._queue].astype(int)
+        return np.where(tier > 0, genomes[np.arange(len(genomes)), tier - 1], REST)
+
+    def _choose(self, genomes: Array, memory: Array, index: int, signal: Array) -> None:
+        tier = memory[:, _TIER].astype(int)
+        reached = sum(genomes[:, column] <= signal for column in self._on)
+        lifts = self._may_lift(memory, self.moments[index]) & (
+            signal < genomes[np.arange(len(genomes)), self._off[tier - 1]]
+        )
+        chosen = np.where(reached > tier, reached, tier - lifts)
+        memory[chosen != tier, _CHOSEN] = self.moments[index]
+        memory[:, _TIER] = memory[:, _QUEUE + self._latest[index] % self._queue] = chosen
+
+    def _may_lift(self, memory: Array, t: float) -> Array:
+        return (memory[:, _TIER] > 0) & (t - memory[:, _CHOSEN] > self._hold - 4 * SAME_MOMENT)
+
+    def repair(self, genomes: Array) -> tuple[Array, Array]:
+        genomes, tiers = genomes.copy(), len(self._on)
+        genomes[:, :tiers].sort(axis=1)
+        genomes[:, tiers : 2 * tiers].sort(axis=1)
+        genomes = np.minimum(self.snapped(genomes), self._highest())
+        for tier in range(1, tiers):
+            genomes[:, tier] = np.maximum(genomes[:, tier], self.genes[tier].above(genomes[:, tier - 1]))
+        genomes[:, tiers:] = np.maximum(genomes, self._ranges()[0, len(self.genes) :])[:, tiers:]
+        self._lower_tops(genomes)
+        return genomes, np.isfinite(genomes).all(axis=1)
+
+    def _highest(self) -> Array:
+        """The highest value of each gene that leaves room for the others."""
+        tops = self._ranges()[0, : len(self.genes)]
+        for tier in reversed(self.strengths[:-1]):
+            tops[tier] = self.genes[tier].at_most(np.nextafter(tops[tier + 1], -np.inf))
+        return tops
+
+    def _ranges(self) -> Array:
+        return self._tightened(np.array([[gene.high for gene in self.genes] + [gene.low for gene in self.genes]]))
+
+    def _lower_tops(self, drafts: Array) -> None:
+        for low, high in reversed(self._ordered):
+            drafts[:, low] = self.genes[low].at_most(np.minimum(drafts[:, low], drafts[:, high]))
+
+    def _tightened(self, drafts: Array) -> Array:
+        """Narrows ranges, in place, to the values that keep the thresholds in order."""
+        self._lower_tops(drafts)
+        bottoms = drafts[:, len(self.genes) :]
+        for low, high in self._ordered:
+            bottoms[:, high] = self.genes[high].at_least(np.maximum(bottoms[:, low], bottoms[:, high]))
+        return drafts
+
+    def choices(self, genome: Array) -> Any:
+        tiers = zip(genome.tolist(), genome[self._on].tolist(), genome[self._off].tolist(), strict=False)
+        return {"tiers": [{"level": level, "on": on, "off": off} for level, on, off in tiers]}
+
+    def roots(self, strengths: Array) -> Array:
+        rising = strengths[(np.diff(strengths) > 0).all(axis=1)]
+        drafts = np.repeat(self._ranges(), len(rising), axis=0)
+        drafts[:, : len(self._on)] = rising
+        return drafts
+
+    def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
+        parents = np.arange(len(drafts))
+        if not self._reads[index]:
+            return parents, drafts
+        tier, may_lift = memory[:, _TIER], self._may_lift(memory, self.moments[index])
+        for position, column in reversed(list(enumerate(self._on))):
+            parents, drafts = self._split(parents, drafts, column, signal[parents], tier[parents] <= position)
+        for position, column in enumerate(self._off):
+            matters = (may_lift & (tier == position + 1))[parents]
+            if position + 1 < len(self._on):
+                matters &= drafts[:, self._on[position + 1]] > signal[parents]
+            parents, drafts = self._split(parents, drafts, column, signal[parents], matters)
+        return parents, drafts
+
+    def _split(self, parents: Array, drafts: Array, column: int, signal: Array, matters: Array) -> tuple[Array, Array]:
+        bottom = len(self.genes) + column
+        rows = np.flatnonzero(matters & (drafts[:, bottom] <= signal) & (signal < drafts[:, column]))
+        if not rows.size:
+            return parents, drafts
+        reached, missed = drafts[rows], drafts[rows]
+        reached[:, column] = self.genes[column].at_most(signal[rows])
+        missed[:, bottom] = self.genes[column].above(signal[rows])
+        drafts = np.vstack([drafts, self._tightened(reached)])
+        drafts[rows] = self._tightened(missed)
+        return np.append(parents, parents[rows]), drafts
+
+    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+        return np.column_stack([memory[:, _TIER], self._may_lift(memory, t), drafts[:, : len(self._on)]])
+
+    def finish(self, drafts: Array) -> Array:
+        """A round number in the middle of each range, where a small error in the signal changes nothing."""
+        drafts = drafts.copy()
+        for column in dict.fromkeys([*self._on, *self._off]):
+            bottom = len(self.genes) + column
+            middle = self.genes[column].nearest(_round_between(drafts[:, bottom], drafts[:, column]))
+            drafts[:, column] = drafts[:, bottom] = middle
+            self._tightened(drafts)
+        return drafts[:, : len(self.genes)]
+
+
+def _round_between(low: Array, high: Array) -> Array:
+    """A number of few digits in the middle half of each range."""
+    middle = (low + high) / 2
+    digits = np.clip(-np.floor(np.log10(np.maximum((high - low) / 2, 1e-300))), -22, 22)
+    up, down = 10 ** np.maximum(digits, 0), 10 ** np.maximum(-digits, 0)
+    return np.clip(np.rint(middle * up / down) * down / up, low, high)

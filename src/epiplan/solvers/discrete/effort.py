@@ -1,0 +1,45 @@
+"""Work, counted in the seconds that a typical laptop would need. Searches are sized by it, never by a clock."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from epiplan.expr import graph
+from epiplan.expr.graph import Node
+from epiplan.numerics.batch import Batch
+from epiplan.numerics.methods import euler, runge_kutta
+from epiplan.solvers.discrete.loop import Loop
+
+_PER_CALL = 2e-6
+_PER_VALUE = 1.2e-9
+_MOST_BYTES = 40e6  # of one batch; a few copies of it are alive at a time
+
+
+class Effort:
+    def __init__(self, loop: Loop, batch: Batch) -> None:
+        model, levers = batch.problem.model, loop.space.levers
+        steps = len(batch.stepping.divide(loop.moments)) - 1
+        stages, looks = {euler: (1, 1), runge_kutta: (4, 3)}.get(batch.stepping.method, (16, 3))
+        curves = [total.args[0] for total in batch.totals if "x" in total.args[0].reads]
+        step = stages * (_work([model.rates]) + np.array([8, 5 * model.initial.size]))
+        step += looks * (_work(curves) + np.array([8 * len(curves), 4 * sum(curve.size for curve in curves)]))
+        turns = sum(len(lever.moments) for lever in levers)
+        calls, values = steps * step + len(loop.moments) * np.array([50, 20]) + turns * np.array([20, 60])
+        self._overhead, self._each = float(calls * _PER_CALL), float(values * _PER_VALUE)
+        remembered = sum(lever.memory(1).size for lever in levers)
+        self.bytes_each = 8 * (2 * len(loop.space.genes) + remembered + int(_work([model.rates, *curves])[1]) + 20)
+
+    def seconds(self, width: int) -> float:
+        """For `width` runs from start to end."""
+        return self._overhead + width * self._each
+
+    def width(self, seconds: float, least: int, most: int) -> int:
+        """How many runs take that long, besides the overhead, and fit in memory."""
+        return int(max(min(max(seconds / self._each, least), most, _MOST_BYTES / self.bytes_each), 4))
+
+
+def _work(roots: Sequence[Node]) -> graph.Array:
+    """The number of NumPy calls, and of values that they make."""
+    nodes = [node for node in graph.walk(roots) if node.args]
+    values = sum(node.size + (node.data.rows.size // 10 if node.op == "linear" else 0) for node in nodes)
+    return np.array([len(nodes), values + sum(20 * node.args[0].size for node in nodes if node.op == "radius")])

@@ -1,0 +1,166 @@
+"""Discrete and free controls together: candidates for the first, each completed by the best course of the second."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.control import Control
+from epiplan.core.problem import Problem
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.expr.graph import Array
+from epiplan.numerics.stepping import choose_stepping
+from epiplan.policies.discrete import Discrete
+from epiplan.solvers.continuous import solve_continuous
+from epiplan.solvers.discrete.enacting import enact
+from epiplan.solvers.discrete.knots import Knots
+from epiplan.solvers.discrete.leader import Leader
+from epiplan.solvers.discrete.scoring import Scoring
+from epiplan.solvers.discrete.solving import ACCURACY, DOUBT, best_candidate, evolve
+from epiplan.solvers.discrete.space import Space, discrete_levers
+from epiplan.verify.judge import Verdict, judge
+
+_KNOTS = 12
+_FEW = 16  # candidates; each is then completed
+_COMPLETIONS = 40
+_SHARE = 0.15  # of the usual work, for each discrete search
+
+
+def solve_mixed(problem: Problem) -> Verdict:
+    mixer = _Mixer(problem)
+    everything = mixer.space.listed(_FEW)
+    rules = any(lever.signal for lever in mixer.space.levers)
+    if everything is None or rules:
+        mixer.search_jointly()
+    if everything is None:
+        mixer.round_the_free_plan()
+        mixer.descend()
+    else:
+        for genome in everything:
+            mixer.complete(genome, mixer.best.plan.schedule if rules and mixer.best else None)
+    if not mixer.best:
+        mixer.search_jointly()
+    assert mixer.best
+    plan = replace(mixer.best.plan, optimality="heuristic", prices={}, alternatives=(), warnings=())
+    return replace(mixer.best, plan=plan)
+
+
+class _Mixer:
+    """Keeps the best verdict so far, and the genome of its discrete controls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.space = problem, Space(problem)
+        self._free, self._discrete = (
+            [control for control in problem.controls if control.policy.decisions == kind]
+            for kind in ("continuous", "discrete")
+        )
+        self.best: Verdict | None = None
+        self._genome = np.empty(0)
+        self._completed: set[bytes] = set()
+        # A completion takes longer with more decisions, so fewer are affordable.
+        size = sum(control.size * len(control.moments) for control in self._free) * problem.model.initial.size
+        self._most = int(np.clip(60_000 / size, 6, _COMPLETIONS))
+
+    def search_jointly(self) -> None:
+        """With the free controls in a few stretches, one search sees how the two kinds trade off."""
+        knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
+        joint = Space(self._problem, [*discrete_levers(self._problem), *knots])
+        leader, genes = Leader(joint), len(self.space.genes)
+        evolve(Scoring(joint, choose_stepping(self._problem, ACCURACY), DOUBT, overruns=True), leader, 3.0)
+        assert leader.genome is not None
+        self._consider(leader.genome[:genes], leader.verdict())
+        self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
+
+    def round_the_free_plan(self) -> None:
+        """Searches the discrete controls under the courses that the free ones would take if all were free, or rested."""
+        self._respond(self._problem.rest)
+        loosened = [
+            each.policy.relaxed(each) if isinstance(each.policy, Discrete) else each for each in self._problem.controls
+        ]
+        if all(loosened) and progress.seconds_left() > 0:
+            with suppress(SolverError):
+                relaxed = replace(self._problem, controls=tuple(filter(None, loosened)))
+                self._respond(solve_continuous(relaxed, thorough=False).plan.schedule)
+
+    def descend(self) -> None:
+        """Moves one number at a time, by ever smaller steps; the free controls make up for each move."""
+        assert self.best
+        self._respond(self.best.plan.schedule)
+        share, rng = 0.08, np.random.default_rng(0)
+        while share > 0.004 and len(self._completed) < self._most and progress.seconds_left() > 0:
+            before = self.best
+            for genome in self._neighbours(share, rng):
+                if len(self._completed) < self._most:
+                    self.complete(genome, self.best.plan.schedule, warm=True)
+                if self.best is not before:
+                    break
+            else:
+                share /= 3
+
+    def _neighbours(self, share: float, rng: np.random.Generator) -> Iterator[Array]:
+        """Near genomes, the most promising first: by cost under the free controls as they are, limits aside."""
+        assert self.best
+        rows = []
+        for column, gene in enumerate(self.space.genes):
+            value, step = self._genome[column], share * (gene.high - gene.low)
+            for moved in (gene.at_least(value + step), gene.at_most(value - step), value + step, value - step):
+                rows.append(
+                    np.where(np.arange(len(self._genome)) == column, np.clip(moved, gene.low, gene.high), self._genome)
+                )
+        near = self.space.valid(np.array(rows))
+        yield from near[rng.permutation(len(near))][: self._most // 3]
+
+    def _respond(self, schedule: Schedule) -> None:
+        """The best discrete plan under given free controls, then the best free controls under that."""
+        if self.best and progress.seconds_left() <= 0:
+            return
+        fixed = self._problem.fixing(_courses(self._free, schedule))
+        genome, verdict = best_candidate(Space(fixed), _SHARE)
+        self._consider(genome, judge(self._problem, verdict.plan))
+        self.complete(genome, verdict.plan.schedule)
+
+    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False) -> None:
+        """Solves for the free controls beside one genome. A rule may answer them with another course; then again."""
+        if genome.tobytes() in self._completed or (self.best and progress.seconds_left() <= 0):
+            return
+        self._completed.add(genome.tobytes())
+        progress.report(f"Fitting the free controls to candidate {len(self._completed)}")
+        plan = enact(self._under(schedule or self._problem.rest), genome)
+        for _ in range(2 if warm else 3):
+            fixed = self._problem.fixing(_courses(self._discrete, plan.schedule))
+            try:
+                solved = solve_continuous(
+                    fixed, plan.schedule if warm else None, thorough=not (self.best and self.best.holds)
+                )
+            except SolverError:
+                return
+            if self.best and not solved.beats(self.best):
+                return
+            space = self._under(solved.plan.schedule)
+            plan = enact(space, genome)
+            self._consider(genome, judge(self._problem, plan))
+            if _same(plan.schedule, solved.plan.schedule):
+                return
+            if not all(lever.stated for lever in space.levers):
+                # Other thresholds may well give the course that the free controls were fitted to.
+                other, verdict = best_candidate(space, _SHARE / 3, genome[None])
+                self._consider(other, judge(self._problem, verdict.plan))
+
+    def _under(self, schedule: Schedule) -> Space:
+        return Space(self._problem.fixing(_courses(self._free, schedule)))
+
+    def _consider(self, genome: Array, verdict: Verdict) -> None:
+        if not self.best or verdict.beats(self.best):
+            self.best, self._genome = verdict, genome
+
+
+def _courses(controls: list[Control], schedule: Schedule) -> dict[str, Schedule]:
+    return {control.name: schedule.rows(control.rows) for control in controls}
+
+
+def _same(first: Schedule, second: Schedule) -> bool:
+    times = np.append(first.times, second.times)
+    return np.array_equal(first.at(times), second.at(times))

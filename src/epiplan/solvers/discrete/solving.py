@@ -1,0 +1,117 @@
+"""Plans for discrete controls alone: prove the best where that is affordable, and else search well."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.problem import Problem
+from epiplan.expr.graph import Array
+from epiplan.numerics.stepping import Stepping, choose_stepping
+from epiplan.solvers.discrete.evolution import scored, search, tune
+from epiplan.solvers.discrete.leader import Leader
+from epiplan.solvers.discrete.scoring import Scoring
+from epiplan.solvers.discrete.space import Space
+from epiplan.solvers.discrete.tree import Tree
+from epiplan.verify.judge import Verdict
+
+ACCURACY = 2e-6
+DOUBT = 2e-4
+
+# Shares of the work, in the seconds of `Effort`.
+_FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _EVOLUTION = 0.15, 2.0, 12.0, 4.0
+_HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
+
+_TOO_MANY = {
+    "code": "search",
+    "message": "There are too many candidates to try them all, so this is the best plan that a search found. "
+    "Fewer choices, a longer `every` or a longer `hold` would let the best be proven.",
+}
+_NO_TIME = {"code": "search", "message": "Time ran out, so this is the best plan that was found until then."}
+
+
+def best_candidate(space: Space, share: float = 1.0, seeds: Array | None = None) -> tuple[Array, Verdict]:
+    """The best genome and its verdict, for a `share` of the usual work."""
+    stepping, doubt = choose_stepping(space.problem, ACCURACY), DOUBT
+    for _ in range(3):
+        leader = Leader(space)
+        proven, scoring = _lead(space, stepping, doubt, leader, share, seeds)
+        assert leader.genome is not None
+        verdict = leader.verdict()
+        error = scoring.calibrate(leader.genome, verdict) if progress.seconds_left() > 0 else 0.0
+        trusted = error <= 1 and verdict.holds == leader.holds
+        if trusted or (verdict.holds and not proven):
+            break
+        # The steps were too long for this plan, as happens where the rates jump.
+        stepping = replace(stepping, longest=stepping.longest / (1 if space.problem.clock.step else 3))
+        doubt, seeds = doubt * min(max(error, 1.0), 50.0), leader.runners.genomes
+    warnings = (_NO_TIME,) if progress.seconds_left() <= 0 else () if space.tunable else (_TOO_MANY,)
+    optimality = "proven" if proven and trusted else "heuristic"
+    plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else warnings)
+    return leader.genome, replace(verdict, plan=plan)
+
+
+def _lead(
+    space: Space, stepping: Stepping, doubt: float, leader: Leader, share: float, seeds: Array | None
+) -> tuple[bool, Scoring]:
+    """Finds the leader, and says whether it is proven best."""
+    scoring = Scoring(space, stepping, doubt, overruns=False)
+    if seeds is not None:
+        _offer(scoring, leader, seeds)
+    complete = _explore(scoring, leader, True, share)
+    if not leader.holds:
+        # Nothing holds, or nothing was found to. Overruns now count, so what was scored without them starts anew.
+        scoring, before = Scoring(space, stepping, doubt, overruns=True), leader.runners.genomes
+        leader.forget()
+        _offer(scoring, leader, np.vstack([before, space.landmarks()]))
+        complete = _explore(scoring, leader, False, share)
+    if not complete:
+        evolve(scoring, leader, share * _EVOLUTION)
+    return complete, scoring
+
+
+def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bool:
+    """Ever wider passes through the tree, each pruned by the leader of the one before, until one leaves nothing out."""
+    tree, effort = Tree(scoring, leader, insist), scoring.effort
+    progress.report("Trying the candidates" if insist else "Looking for the plan that breaks the limits least")
+    wide = effort.width(share * _WIDE_BEAM, 200, 30_000)
+    if tree.beam(effort.width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
+        return True
+    outcome = tree.beam(wide)
+    if scoring.space.tunable:
+        tree.beam(wide // 2, reach=0.12)
+    elif not outcome.complete and outcome.left_out < _HOPE_OF_EXHAUSTING:
+        progress.report("Proving the best plan")
+        outcome = tree.exhaust(min(wide, 12_000), share * _EXHAUSTION)
+    return outcome.complete
+
+
+def evolve(scoring: Scoring, leader: Leader, seconds: float) -> None:
+    """Improves on the leader by evolution, and takes continuous levels to the edge as the verifier sees it."""
+    space, effort = scoring.space, scoring.effort
+    width = effort.width(seconds / 80, 40, 1500)
+    rounds = int(np.clip(seconds / effort.seconds(width), 12, 80))
+    if leader.genome is not None and progress.seconds_left() <= 0:
+        return
+    found = search(space, scoring, leader.runners.genomes, width, rounds)
+    for _ in range(3 if space.tunable else 0):
+        verdict = leader.verdict(found.genome)
+        if verdict.holds or found.keys[0, 0] > 0 or progress.seconds_left() <= 0:
+            break
+        scoring.calibrate(found.genome, verdict)
+        found = tune(space, scoring, scored(scoring, found.genomes, width), np.random.default_rng(0), width, 4, 2e-4)
+    _offer(scoring, leader, found.genomes)
+
+
+def _offer(scoring: Scoring, leader: Leader, genomes: Array) -> None:
+    leader.offer(scoring, genomes, scoring.loop.run(genomes), verdicts=8)
+
+
+def solve_discrete(problem: Problem) -> Verdict:
+    """The best plan of a problem with a discrete control, or the one that breaks the limits least."""
+    if any(control.policy.decisions == "continuous" for control in problem.controls):
+        from epiplan.solvers.discrete.mixing import solve_mixed
+
+        return solve_mixed(problem)
+    return best_candidate(Space(problem))[1]
