@@ -6,7 +6,7 @@ from epiplan.outputs.briefing.assumptions import model, provenance
 from epiplan.outputs.briefing.markup import Html, bullets, folded, joined, part, section, table, tag
 from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, measures, setting, settings
 from epiplan.outputs.wording.assumptions import assumptions
-from epiplan.outputs.wording.terms import Content, change
+from epiplan.outputs.wording.terms import Content
 
 _MOST_MEASURES = 8
 _MOST_SIDE_BY_SIDE = 4
@@ -39,7 +39,7 @@ def _outcome(run: Content) -> Html:
 
 def _cell(measure: Measure, at: int, compared: bool) -> Html:
     value = measure.values[at]
-    difference = change(value, measure.values[0]) if compared and at else ""
+    difference = measure.change(at) if compared else ""
     return joined(
         "–" if value is None else amount(value), tag("div", f"({difference})", class_="aside") if difference else None
     )

@@ -12,7 +12,7 @@ from epiplan.outputs.charts.limits import limit_panels, total_panels
 from epiplan.outputs.charts.loops import belief_panels, forecast_panels
 from epiplan.outputs.charts.reading import Reading, title_of
 from epiplan.outputs.charts.reasons import delay_panels, driver_panels
-from epiplan.outputs.charts.sheet import sheet
+from epiplan.outputs.charts.sheet import in_full_rows, sheet
 from epiplan.outputs.charts.states import compartment_panels, curve_panels
 from epiplan.outputs.charts.style import Spec
 from epiplan.outputs.charts.sweeps import sweep_panels
@@ -27,10 +27,11 @@ def panels(result: Mapping[str, Any]) -> list[Spec]:
     Each has `title.text`, `title.subtitle`, `usermeta.kind` and `usermeta.wide` (whether it wants a whole row).
     """
     if "runs" in result:
-        return sweep_panels(result) if "vary" in result else comparison_panels(result)
-    if not result.get("series"):
-        return []
-    run = Reading(result)
+        return in_full_rows(sweep_panels(result) if "vary" in result else comparison_panels(result))
+    return in_full_rows(_run_panels(Reading(result))) if result.get("series") else []
+
+
+def _run_panels(run: Reading) -> list[Spec]:
     limits, controls = [*limit_panels(run, grouped=False), *forecast_panels(run)], control_panels(run)
     totals, compartments = total_panels(run), compartment_panels(run)
     reasons = [*driver_panels(run), *delay_panels(run), *belief_panels(run)]
@@ -39,7 +40,7 @@ def panels(result: Mapping[str, Any]) -> list[Spec]:
     else:
         main = [*limits, *controls, *totals, *reasons, *compartments]
     main += curve_panels(run)
-    return [*fit_panels(run), *main] if result["command"] == "fit" else [*main, *fit_panels(run)]
+    return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
 
 
 def chart(result: Mapping[str, Any]) -> Any:

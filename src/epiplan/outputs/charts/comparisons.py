@@ -10,14 +10,14 @@ from epiplan.core.clock import DAYS_IN
 from epiplan.core.words import amount
 from epiplan.expr.graph import Array
 from epiplan.outputs.charts.controls import control_title
-from epiplan.outputs.charts.limits import bound_line, side
+from epiplan.outputs.charts.limits import bound_line, limit_title, side
 from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, Run, measures
 from epiplan.outputs.charts.parts import BAR_ROOM, distinct, labelled_bars, panel
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import Spec, look
 from epiplan.outputs.charts.timeline import Line, Timeline, as_steps
 from epiplan.outputs.wording.rows import tightest_first
-from epiplan.outputs.wording.terms import by_stem, change
+from epiplan.outputs.wording.terms import by_stem
 
 _MOST_OF_A_KIND = 6
 
@@ -33,7 +33,7 @@ def _bars(measure: Measure, labels: Sequence[str], runs: Sequence[Run]) -> Spec:
     rows = []
     for at, (label, run, value) in enumerate(zip(labels, runs, measure.values, strict=True)):
         remarks = [
-            change(value, measure.values[0]) if at else "",
+            measure.change(at),
             "" if run["status"] == "ok" else STATUS_NAMES[run["status"]].lower(),
         ]
         text = f"{label}: {amount(value)}" + (f" ({', '.join(filter(None, remarks))})" if any(remarks) else "")
@@ -101,7 +101,7 @@ class _Overlay:
         rules = list(dict.fromkeys(limit["rule"] for *_, limit in having))
         note = f"Dashed: the limit{'s' if len(unlike) > 1 else ''}."
         note += " Each run's tightest group." if any(limit["by"] for *_, limit in having) else ""
-        title = f"{name}: {rules[0]}" if len(rules) == 1 else f"{name}: {having[0][2].limited(name)}"
+        title = limit_title(name, having[0][3]) if len(rules) == 1 else f"{name}: {having[0][2].limited(name)}"
         return self._panel("limit", title, note, lines, 220, *extra)
 
     def control(self, name: str) -> Spec:

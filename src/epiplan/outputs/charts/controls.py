@@ -35,7 +35,8 @@ def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
         t, values = np.r_[t, t[-1], timeline.end], np.r_[values, [run.result["after_end"][name]] * 2]
     low, high = extent([0.0], values, floats([control["min"], control["max"]]))
     # A range far wider than the plan uses would flatten it.
-    y = number_axis("y", domain=[low, high]) if extent(values)[1] > 0.2 * high or not values.any() else number_axis("y")
+    whole_range = low < high and (extent(values)[1] > 0.2 * high or not values.any())
+    y = number_axis("y", domain=[low, high]) if whole_range else number_axis("y")
     y["axis"]["tickCount"] = 3
     lines, note = (
         [Line(run.name, t, values, GREEN)],
@@ -43,9 +44,12 @@ def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     )
     if run.baseline and np.any(rest := floats(run.baseline["series"][name])):
         lines.append(Line(run.baseline_name, *as_steps(floats(run.baseline["series"]["t"]), rest), GREY, DASHED, 1.6))
-    layers = [timeline.band(t, np.zeros_like(values), values, y, GREEN, 0.2), timeline.lines(lines, y)]
-    if control["policy"] == "fixed":
-        note = "Given, not chosen."
+    shaded = t, np.zeros_like(values), values
+    if (fan := run.fan(name)) is not None:
+        shaded, note = (run.t, fan[0], fan[2]), "It answers to events: the band holds 90% of futures."
+    elif control["policy"] != "free":
+        note = "Given, not chosen." if control["policy"] == "fixed" else ""
+    layers = [timeline.band(*shaded, y, GREEN, 0.2), timeline.lines(lines, y)]
     return timeline.panel("control", control_title(name, control), note, layers, 100, wide=True)
 
 

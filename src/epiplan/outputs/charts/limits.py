@@ -8,7 +8,17 @@ import numpy as np
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.words import amount
 from epiplan.expr.graph import Array
-from epiplan.outputs.charts.parts import BAR_ROOM, extent, floats, labelled_bars, layer, listed, number_axis, panel
+from epiplan.outputs.charts.parts import (
+    BAR_ROOM,
+    distinct,
+    extent,
+    floats,
+    labelled_bars,
+    layer,
+    listed,
+    number_axis,
+    panel,
+)
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import BLUE, DASHED, DOTTED, GREY, INK, RED, Spec, look
 from epiplan.outputs.charts.timeline import Line, as_steps
@@ -26,6 +36,10 @@ def limit_panels(run: Reading, grouped: bool) -> list[Spec]:
     draw = _grouped_limit if grouped else _limit
     limits = run.about["limits"].items()
     return [draw(run, name, each) for name, each in limits if each["every_moment"] and bool(each["by"]) == grouped]
+
+
+def limit_title(name: str, limit: Mapping[str, Any]) -> str:
+    return f"{name}: {' '.join(limit['rule'].split())}".replace("<=", "≤").replace(">=", "≥")
 
 
 def side(outcome: Mapping[str, Any], which: str, name: str) -> tuple[Array, Array]:
@@ -65,8 +79,8 @@ def _limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         marks.insert(0, timeline.band(t, fan[0], fan[2], y))
         lines.insert(1, Line("Median future", t, fan[1], BLUE, DOTTED, 1.6))
         notes.append("The band holds 90% of futures.")
-    layers = [*marks, timeline.lines(lines, y)]
-    return timeline.panel("limit", f"{name}: {limit['rule']}", " ".join(notes), layers, 220, wide=True)
+    layers = [*marks, timeline.lines(lines, y, clip="domain" in y["scale"])]
+    return timeline.panel("limit", limit_title(name, limit), " ".join(notes), layers, 220, wide=True)
 
 
 def _standing(run: Reading, check: Mapping[str, Any]) -> str:
@@ -92,9 +106,11 @@ def _off_the_chart(run: Reading, name: str, line: Line, top: float) -> list[Spec
     assert run.baseline
     timeline, check = run.long_timeline, run.baseline["limits"][name]
     peak, above = _peak(check, line), line.t[line.y > top]
-    times = f", {amount(peak / check['bound'], 2)} × the limit" if (check["bound"] or 0) > 0 else ""
-    late = above[0] > 0.5 * timeline.end
-    rows = [{"x": timeline.places(above[:1])[0], "text": f"↑ {amount(peak)}{times}"}]
+    times = f" ({amount(peak / check['bound'], 2)} × the limit)" if (check["bound"] or 0) > 0 else ""
+    # The label goes inside a broad wave, and beside a narrow one.
+    place = above[-1] if above[-1] < min(above[0] + 0.25 * timeline.end, 0.45 * timeline.end) else above[0]
+    late = place > 0.45 * timeline.end or (place == above[0] and above[-1] < place + 0.25 * timeline.end)
+    rows = [{"x": timeline.places([place])[0], "text": f"↑ {amount(peak)}{times}"}]
     mark = {"type": "text", "align": "right" if late else "left", "dx": -6 if late else 6, "baseline": "top"}
     where = {"x": timeline.x(), "y": {"value": 16}, "text": {"field": "text"}}
     return [layer(rows, {**mark, "color": INK}, **where)]
@@ -114,15 +130,18 @@ def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         bound = Line(bound.name, bound.t[[0, -1]], np.full(2, level), RED, DASHED, 1.6)
     margins = floats([check["margin"] for check in checks])
     order, y = np.argsort(margins, kind="stable"), number_axis("y", unit)
-    lines = [Line(labels[row], t, left[row], *look(rank)) for rank, row in enumerate(order[:_NAMED_GROUPS])]
+    names = distinct([bound.name, *(labels[row] for row in order[:_NAMED_GROUPS])])[1:]
+    lines = [Line(label, t, left[order[rank]], *look(rank)) for rank, label in enumerate(names)]
     broken = sum(not check["holds"] for check in checks)
     binding = f"Holds in every group, and binds in {int((margins < 1e-3).sum())}"
     note = f"{f'Broken in {broken}' if broken else binding} of {len(entries)}."
+    if run.baseline:
+        note += f" {run.baseline_name}: broken in {sum(not run.baseline['limits'][each]['holds'] for each in entries)}."
     layers = [timeline.lines([*lines, bound], y)]
     if len(others := left[order[_NAMED_GROUPS:]]):
         layers.insert(0, timeline.band(t, others.min(axis=0), others.max(axis=0), y, GREY, 0.25))
         note += f" Lines: the {len(lines)} with the least margin. Grey: the other {len(others)}."
-    return timeline.panel("limit", f"{name}: {limit['rule']}", note, layers, 220, wide=True)
+    return timeline.panel("limit", limit_title(name, limit), note, layers, 220, wide=True)
 
 
 def total_panels(run: Reading) -> list[Spec]:
@@ -147,4 +166,4 @@ def _total(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         text = f"{label}: {amount(worst)}{' (bar cut short)' if cut else ''}"
         rows.append({"text": text, "x": reach if cut else worst, "bound": bound, "colour": colour})
     note = f"{note} The upright mark is the limit.".strip()
-    return panel("total", f"{name}: {limit['rule']}", note, labelled_bars(rows), BAR_ROOM * len(rows))
+    return panel("total", limit_title(name, limit), note, labelled_bars(rows), BAR_ROOM * len(rows))

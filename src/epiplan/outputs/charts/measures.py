@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from epiplan.core.words import amount
+from epiplan.outputs.wording.assumptions import as_written
 from epiplan.outputs.wording.rows import objective_name, tightest_first
-from epiplan.outputs.wording.terms import by_stem, known
+from epiplan.outputs.wording.terms import by_stem, change, known
 
 Run = Mapping[str, Any]
 
@@ -23,7 +24,24 @@ class Measure:
 
     @property
     def varies(self) -> bool:
-        return len({amount(value, 6) for value in self.values if value is not None}) > 1
+        return len({amount(value) for value in self.values if value is not None}) > 1
+
+    def change(self, at: int) -> str:
+        """From the first run, where it is large enough to show in the value."""
+        value, first = self.values[at], self.values[0]
+        return "" if amount(value) == amount(first) else change(value, first)
+
+    def rows(self, runs: Sequence[Run]) -> list[dict[str, Any]]:
+        """Each run's value, with the words for its tooltip."""
+        return [
+            {
+                "value": value,
+                "text": amount(value),
+                "status": STATUS_NAMES[run["status"]],
+                "set": settings(run, list(run["set"])),
+            }
+            for run, value in zip(runs, self.values, strict=True)
+        ]
 
 
 def measures(runs: Sequence[Run]) -> list[Measure]:
@@ -51,9 +69,9 @@ def _number(value: Any) -> float | None:
 
 def setting(value: Any) -> str:
     """A varied value as a label."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return amount(value, 6) if isinstance(value, int | float) else str(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return as_written(value)
+    return amount(value, 7 if f"{value:.7g}" == f"{value:.10g}" else 4)
 
 
 def settings(run: Run, names: Sequence[str]) -> str:

@@ -4,6 +4,7 @@ Users' names are only ever data values or titles, never field names or parts of 
 and quotes in them mean nothing to Vega.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,8 +16,8 @@ from epiplan.expr.graph import Array
 from epiplan.outputs.charts.style import CONFIG, INK, RED, SHADES, Spec
 
 SCHEMA = "https://vega.github.io/schema/vega-lite/v6.json"
-MOST_POINTS = 600
-BAR_ROOM = 40
+MOST_POINTS = 1000
+WIDE, NARROW, BAR_ROOM = 760, 340, 40  # pixels
 
 NUMBER_LABEL = (
     "abs(datum.value) >= 1e12 ? format(datum.value, '.3~e')"
@@ -33,7 +34,7 @@ def panel(kind: str, title: str, note: str, layers: Sequence[Spec], height: int 
         "title": {"text": title, "subtitle": note},
         "description": f"{title}. {note}".strip(),
         "usermeta": {"kind": kind, "wide": wide},
-        "width": 760 if wide else 340,
+        "width": WIDE if wide else NARROW,
         "height": height,
         "layer": list(layers),
         "config": CONFIG,
@@ -108,18 +109,16 @@ def extent(*series: ArrayLike) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
 
 
-def thinned(*series: Array) -> Any:
-    """An index of few enough points to draw, which keeps the ends and the highest and lowest of every stretch."""
-    count = len(series[0])
-    if count <= MOST_POINTS:
+def thinned(t: Array, *series: Array) -> Any:
+    """An index of few enough points to draw: the first, last, lowest and highest in each short stretch of time."""
+    if len(t) <= MOST_POINTS:
         return slice(None)
-    width = math.ceil(count / (MOST_POINTS // 2 - 1))
-    starts = np.arange(0, count, width)
-    kept = [np.array([0, count - 1])]
-    for values in series:
-        stretches = np.pad(values, (0, -count % width), constant_values=np.nan).reshape(-1, width)
-        for signed in (stretches, -stretches):
-            kept.append(starts + np.where(np.isnan(signed), np.inf, signed).argmin(axis=1))
+    starts = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], MOST_POINTS // 4, endpoint=False)))
+    ends = np.append(starts[1:], len(t))
+    kept = [starts, ends - 1]
+    for values, extreme in itertools.product(series, (np.fmin, np.fmax)):
+        found = np.flatnonzero(values == np.repeat(extreme.reduceat(values, starts), ends - starts))
+        kept.append(found[np.unique(np.searchsorted(ends, found, side="right"), return_index=True)[1]])
     return np.unique(np.concatenate(kept))
 
 

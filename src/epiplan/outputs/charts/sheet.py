@@ -1,25 +1,42 @@
 """Panels laid out as one picture."""
 
+import itertools
 import textwrap
 from collections.abc import Sequence
 
-from epiplan.outputs.charts.parts import SCHEMA
+from epiplan.outputs.charts.parts import SCHEMA, WIDE, layer
 from epiplan.outputs.charts.style import CONFIG, Spec
 
 _APART = {"scale": dict.fromkeys(("x", "y", "color", "strokeDash", "shape"), "independent")}
-_LETTER_WIDTH = 0.52  # of the font's size, on average
+_LETTER_WIDTH = 0.49  # of the font's size, on average
+
+
+def in_full_rows(panels: Sequence[Spec]) -> list[Spec]:
+    """The panels, with each narrow one that would stand alone made wide."""
+    return [
+        panel if len(row) > 1 else {**panel, "width": WIDE, "usermeta": {**panel["usermeta"], "wide": True}}
+        for row in _rows(panels)
+        for panel in row
+    ]
+
+
+def _rows(panels: Sequence[Spec]) -> list[list[Spec]]:
+    """Wide panels take a row each; narrow ones that follow each other go in pairs."""
+    rows: list[list[Spec]] = []
+    for panel in panels:
+        if rows and len(rows[-1]) == 1 and not (panel["usermeta"]["wide"] or rows[-1][0]["usermeta"]["wide"]):
+            rows[-1].append(panel)
+        else:
+            rows.append([panel])
+    return rows
 
 
 def sheet(title: str, note: str, panels: Sequence[Spec], interactive: bool) -> Spec:
-    """Wide panels take a row each; narrow ones that follow each other go in pairs."""
-    rows: list[list[Spec]] = []
-    has_room = False
-    for index, panel in enumerate(panels):
-        narrow = not panel["usermeta"]["wide"]
-        if not (narrow and has_room):
-            rows.append([])
-        rows[-1].append(_placed(panel, index, interactive))
-        has_room = narrow and len(rows[-1]) == 1
+    numbers = itertools.count()
+    rows = [[_placed(panel, next(numbers), interactive) for panel in row] for row in _rows(panels)]
+    rows = rows or [
+        [{**layer([{}], {"type": "text", "text": "There is nothing to draw."}), "width": WIDE, "height": 60}]
+    ]
     heading = {"text": _wrapped(title, 800, 20), "subtitle": _wrapped(note, 800, 13), "offset": 22, "frame": "bounds"}
     return {
         "$schema": SCHEMA,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.core.words import listing
+from epiplan.core.words import amount, listing
 from epiplan.outputs.charts.parts import extent, floats, number_axis
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import BLUE, GREY, PALETTE, Spec, look
@@ -22,6 +22,8 @@ def compartment_panels(run: Reading) -> list[Spec]:
     sizes = {name: extent(np.abs(values))[1] for name, values in totals.items()}
     panels = []
     for names in _of_like_size(sizes)[:_MOST_PANELS]:
+        if len(names) == 1 and names[0] in _limited(run) and not compartments[names[0]]:
+            continue
         y, lines = number_axis("y"), [Line(name, run.t, totals[name], *look(at)) for at, name in enumerate(names)]
         fans = [(fan, line.colour) for line in lines if (fan := run.fan(line.name)) is not None]
         layers = [run.timeline.band(run.t, low, high, y, colour) for (low, _, high), colour in fans]
@@ -49,10 +51,13 @@ def _of_like_size(sizes: dict[str, float]) -> list[list[str]]:
     return [[name for name in sizes if name in each] for each in sets]
 
 
+def _limited(run: Reading) -> set[str]:
+    return {run.limited(name) for name, limit in run.about["limits"].items() if limit["every_moment"]}
+
+
 def curve_panels(run: Reading) -> list[Spec]:
     """Every curve that a limit's panel does not already show."""
-    limited = {run.limited(name) for name, limit in run.about["limits"].items() if limit["every_moment"]}
-    curves = [(name, by) for name, by in run.about["curves"].items() if name not in limited]
+    curves = [(name, by) for name, by in run.about["curves"].items() if name not in _limited(run)]
     curves.sort(key=lambda curve: len(curve[1]))
     return [_grouped_curve(run, name, by) if by else _curve(run, name) for name, by in curves[:_MOST_PANELS]]
 
@@ -65,6 +70,8 @@ def _curve(run: Reading, name: str) -> Spec:
     fan = run.fan(name)
     layers = [run.timeline.band(run.t, fan[0], fan[2], y)] if fan is not None else []
     note = "The band holds 90% of futures." if layers else ""
+    low, high = extent(lines[0].y)
+    note = f"Constant at {amount(low)}. {note}".strip() if low == high else note
     return run.timeline.panel("curve", name, note, [*layers, run.timeline.lines(lines, y)])
 
 

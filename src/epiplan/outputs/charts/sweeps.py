@@ -5,27 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.words import amount
 from epiplan.outputs.charts.comparisons import overlays
+from epiplan.outputs.charts.heat_maps import heat_map
 from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, Run, measures, setting, settings
 from epiplan.outputs.charts.parts import (
     colours,
     distinct,
-    extent,
-    floats,
     layer,
     name_axis,
     number_axis,
     panel,
-    shading,
     tips,
 )
-from epiplan.outputs.charts.style import BLUE, DASHED, INK, ORANGE, PALE, RED, Spec
+from epiplan.outputs.charts.style import BLUE, DASHED, RED, Spec
 
 _MOST_MEASURES = 7
 _MOST_SLICES = 12
 _MOST_OVERLAID = 5
-_MOST_WRITTEN = 8  # columns of a heat map that leave room for the values
 _LOOKS = {"ok": (BLUE, "circle"), "breached": (RED, "triangle-up"), "infeasible": (RED, "triangle-up")}
 
 
@@ -44,7 +40,7 @@ def sweep_panels(result: Mapping[str, Any]) -> list[Spec]:
     sizes = [len(vary[name]) for name in varied]
     grid = np.arange(len(runs)).reshape(sizes)
     if len(varied) == 2:
-        return [_heat_map(each, varied, runs, grid, each.title, wide=each is found[0]) for each in found]
+        return [heat_map(each, varied, runs, grid, each.title, wide=each is found[0]) for each in found]
     return [*(_curve(found[0], name, runs, joined=False) for name in varied), *_slices(found[0], varied, runs, grid)]
 
 
@@ -56,7 +52,7 @@ def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Run], grid: 
     if len(maps) > _MOST_SLICES:
         return []
     return [
-        _heat_map(measure, names[:2], runs, each, f"{measure.title}, at {settings(runs[each[0, 0]], names[2:])}")
+        heat_map(measure, names[:2], runs, each, f"{measure.title} ({settings(runs[each[0, 0]], names[2:])})")
         for each in maps
     ]
 
@@ -69,16 +65,9 @@ def _some_runs(name: str, runs: Sequence[Run]) -> list[Spec]:
     return overlays(distinct([settings(run, [name]) for run in chosen]), chosen)
 
 
-def _rows(measure: Measure, names: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
-    return [
-        {"value": value, "text": amount(value), "status": STATUS_NAMES[run["status"]], "set": settings(run, names)}
-        for run, value in zip(runs, measure.values, strict=True)
-    ]
-
-
 def _curve(measure: Measure, name: str, runs: Sequence[Run], joined: bool, wide: bool = False) -> Spec:
     places, x = _across(name, [run["set"][name] for run in runs])
-    rows = [{**row, "x": place} for row, place in zip(_rows(measure, list(runs[0]["set"]), runs), places, strict=True)]
+    rows = [{**row, "x": place} for row, place in zip(measure.rows(runs), places, strict=True)]
     y, layers, notes = number_axis("value"), [], [] if joined else [f"Every run, by {name}."]
     if joined and x["type"] == "quantitative":
         # The least bad plan of an infeasible run is no point on the trade-off.
@@ -117,61 +106,3 @@ def _across(name: str, values: Sequence[Any]) -> tuple[Sequence[Any], Spec]:
     steps = np.unique(values)
     geometric = steps[0] > 0 and steps[-1] >= 100 * steps[0] and np.median(steps) < 0.2 * steps[-1]
     return values, number_axis("x", name, padding=10, nice=False, **({"type": "log"} if geometric else {"zero": False}))
-
-
-def _heat_map(
-    measure: Measure, names: Sequence[str], runs: Sequence[Run], grid: Any, title: str, wide: bool = False
-) -> Spec:
-    """`grid` holds the runs' positions, with the first name's values across and the second's upwards."""
-    across, up = (
-        distinct([setting(runs[at]["set"][name]) for at in each])
-        for name, each in zip(names, (grid[:, 0], grid[0]), strict=True)
-    )
-    every = _rows(measure, list(runs[0]["set"]), runs)
-    low, high = extent(floats(measure.values))
-    rows = [{**every[at], "x": across[i], "y": up[j]} for (i, j), at in np.ndenumerate(grid)]
-    holds = np.array([runs[at]["status"] == "ok" for at in grid.ravel()]).reshape(grid.shape)
-    for row, held in zip(rows, holds.ravel(), strict=True):
-        written = row["text"] if len(across) <= _MOST_WRITTEN and wide and row["value"] is not None else ""
-        row["label"] = f"{'' if held else '?' if row['status'] == STATUS_NAMES['failed'] else '×'} {written}".strip()
-        row["ink"] = "white" if row["value"] is not None and row["value"] - low > 0.55 * (high - low) else INK
-    x = name_axis("x", across, title=names[0], labelAngle=0, labelOverlap=True)
-    y = name_axis("y", up[::-1], title=names[1], labelOverlap=True)
-    tooltip = tips(set="Run", text="Value", status="Outcome")
-    label = {"text": {"field": "label"}, "fill": {"field": "ink", "type": "nominal", "scale": None}}
-    cells = [
-        layer(rows, {"type": "rect", "color": PALE}, x=x, y=y, tooltip=tooltip),
-        layer(
-            [row for row in rows if row["value"] is not None],
-            {"type": "rect"},
-            x=x,
-            y=y,
-            color=shading(low, high),
-            tooltip=tooltip,
-        ),
-        layer([row for row in rows if row["label"]], {"type": "text"}, x=x, y=y, **label, tooltip=tooltip),
-    ]
-    failed = " ? marks a run that failed." if any("?" in row["label"] for row in rows) else ""
-    note = (
-        "The limits hold in every run." if holds.all() else f"The limits hold inside the outline, and not at ×.{failed}"
-    )
-    note = note if holds.any() else f"The limits hold in no run.{failed}"
-    height = int(np.clip(26 * len(up), 120, 360 if wide else 220))
-    spec = panel("sweep", title, note, [{"layer": cells}, _outline(holds)], height, wide)
-    return {**spec, "resolve": {"scale": {"x": "independent", "y": "independent"}}}
-
-
-def _outline(inside: Any) -> Spec:
-    """The border of the cells that are `inside`, on axes of its own that count cells."""
-    padded = np.pad(inside, 1)
-    upright = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1]).tolist()
-    level = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1]).tolist()
-    rows = [{"x": i, "x2": i, "y": j, "y2": j + 1} for i, j in upright] + [
-        {"x": i, "x2": i + 1, "y": j, "y2": j} for i, j in level
-    ]
-    x, y = (
-        {"field": field, "type": "quantitative", "axis": None, "scale": {"domain": [0, size], "nice": False}}
-        for field, size in zip("xy", inside.shape, strict=True)
-    )
-    mark = {"type": "rule", "color": ORANGE, "strokeWidth": 3, "strokeCap": "square"}
-    return layer(rows, mark, x=x, y=y, x2={"field": "x2"}, y2={"field": "y2"})

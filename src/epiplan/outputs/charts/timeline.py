@@ -9,7 +9,17 @@ from numpy.typing import ArrayLike
 
 from epiplan.core.clock import DAYS_IN, Clock
 from epiplan.expr.graph import Array
-from epiplan.outputs.charts.parts import colours, layer, listed, number_axis, panel, thinned, tips, unpacked
+from epiplan.outputs.charts.parts import (
+    NUMBER_LABEL,
+    colours,
+    layer,
+    listed,
+    number_axis,
+    panel,
+    thinned,
+    tips,
+    unpacked,
+)
 from epiplan.outputs.charts.style import BLUE, INK, PALE, SOLID, Spec
 
 _DAY = 86_400_000  # milliseconds
@@ -48,12 +58,13 @@ class Timeline:
     def x(self, field: str = "x") -> Spec:
         if self.clock.start is None:
             scale = {"domain": self.places([self.start, self.end]), "nice": False, "zero": False}
-            axis = {"title": self.clock.unit.capitalize(), "tickCount": 8, "format": ",~g"}
+            axis = {"title": self.clock.unit.capitalize(), "tickCount": 8, "labelExpr": NUMBER_LABEL}
             return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
         days = (self.end - self.start) * DAYS_IN[self.clock.unit]
         ends = [self._spelled_out(self.start), self._spelled_out(self.end)]
-        form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b %Y"
-        axis = {"title": None, "format": form, "tickCount": max(1, min(8, int(days)))}
+        form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b"
+        years = " to ".join(dict.fromkeys(str(each["year"]) for each in ends))
+        axis = {"title": None if days > 200 else years, "format": form, "tickCount": max(1, min(8, int(days)))}
         return {
             "field": field,
             "type": "temporal",
@@ -90,10 +101,16 @@ class Timeline:
         """A labelled upright line."""
         rows = [{"x": self.places([t])[0], "text": text}]
         late = t - self.start > 0.8 * (self.end - self.start)
-        label = {"type": "text", "align": "right" if late else "left", "dx": -4 if late else 4, "baseline": "top"}
+        label = {
+            "type": "text",
+            "align": "right" if late else "left",
+            "dx": -4 if late else 4,
+            "baseline": "bottom" if low else "top",
+            "dy": -4 if low else 0,
+        }
         return [
             layer(rows, {"type": "rule", "color": INK, "strokeDash": [2, 2]}, x=self.x()),
-            layer(rows, label, x=self.x(), y={"value": 150 if low else 2}, text={"field": "text"}),
+            layer(rows, label, x=self.x(), y={"value": "height" if low else 2}, text={"field": "text"}),
         ]
 
     def _today(self) -> list[Spec]:
@@ -109,18 +126,20 @@ class Timeline:
             layer(rows, label, x=self.x("x2"), y={"value": 2}),
         ]
 
-    def lines(self, lines: Sequence[Line], y: Spec | None = None, always_named: bool = False) -> Spec:
-        """Lines, the first on top, with the nearest point's value shown on hover. Lines of one name look alike."""
+    def lines(
+        self, lines: Sequence[Line], y: Spec | None = None, always_named: bool = False, clip: bool = False
+    ) -> Spec:
+        """Lines, dashed ones and then the first on top, with a value shown on hover. Lines of one name look alike."""
         rows = []
-        for place, line in enumerate(reversed(lines)):
-            kept = thinned(line.y)
+        for place, line in enumerate(sorted(reversed(lines), key=lambda line: line.dash != SOLID)):
+            kept = thinned(line.t, line.y)
             points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
             rows.append({"name": line.name, "place": place, "width": line.width, **points})
         named = {line.name: line for line in lines}
         colour = colours("name", {name: line.colour for name, line in named.items()}, always_named or len(named) > 1)
         dash = {**colour, "scale": {**colour["scale"], "range": [list(line.dash) for line in named.values()]}}
         strokes = {
-            "mark": {"type": "line", "clip": True, "strokeJoin": "round"},
+            "mark": {"type": "line", "clip": clip, "strokeJoin": "round"},
             "encoding": {
                 "color": colour,
                 "detail": {"field": "place", "type": "nominal"},
@@ -137,13 +156,13 @@ class Timeline:
 
     def unnamed(self, line: Line, y: Spec | None = None) -> Spec:
         """A line that is left out of the legend."""
-        kept = thinned(line.y)
+        kept = thinned(line.t, line.y)
         mark = {"type": "line", "color": line.colour, "strokeDash": list(line.dash), "strokeWidth": line.width}
         rows = [{"x": self.places(line.t[kept]), "y": listed(line.y[kept])}]
-        return unpacked(rows, ["x", "y"], {**mark, "clip": True}, x=self.x(), y=y or number_axis("y"))
+        return unpacked(rows, ["x", "y"], mark, x=self.x(), y=y or number_axis("y"))
 
     def dots(self, line: Line, y: Spec, shape: str = "circle", size: int = 34) -> Spec:
-        kept = thinned(line.y)
+        kept = thinned(line.t, line.y)
         points = zip(self.places(line.t[kept]), listed(line.y[kept]), strict=True)
         rows = [{"name": line.name, "x": x, "y": value} for x, value in points if value is not None]
         size = size if len(rows) <= 150 else size // 2
@@ -153,7 +172,7 @@ class Timeline:
     def _told(self) -> list[Spec]:
         """The fields of `_TIPS`."""
         unit = self.clock.unit
-        when = "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{unit} ' + format(datum.x, ',~g')"
+        when = "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{unit} ' + format(datum.x, ',.7~g')"
         value = "format(datum.y, abs(datum.y) >= 1000 ? ',.0f' : '.4~g')"
         return [{"calculate": when, "as": "when"}, {"calculate": value, "as": "value"}]
 
@@ -171,7 +190,7 @@ class Timeline:
         }
 
     def band(self, t: Array, low: Array, high: Array, y: Spec, colour: str = BLUE, opacity: float = 0.18) -> Spec:
-        kept = thinned(low, high)
+        kept = thinned(t, low, high)
         rows = [{"x": self.places(t[kept]), "y": listed(low[kept]), "y2": listed(high[kept])}]
         mark = {"type": "area", "color": colour, "opacity": opacity, "clip": True}
         return unpacked(rows, ["x", "y", "y2"], mark, x=self.x(), y=y, y2={"field": "y2"})
