@@ -1,0 +1,1 @@
+"""SBML models as scenarios: a document, then a system of equations, then TOML."""
