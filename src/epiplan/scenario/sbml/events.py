@@ -57,7 +57,7 @@ def _event(element: Any, reader: ModelReader) -> Event:
 
 def apply_events(events: list[Event], system: System) -> float:
     """Gives steps to what the events set. Returns the moment of the last."""
-    shstates = [named(name) for name, symbol in system.symbols.items() if symbol.rule or symbol.is_species]
+    shown = [named(name) for name, symbol in system.symbols.items() if symbol.rule or symbol.is_species]
     essential = _affecting(events, system.rates(), system)
     wanted = _affecting(events, [*system.rates(), *shown], system)
     firings: list[_Firing] = []
