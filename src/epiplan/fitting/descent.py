@@ -13,7 +13,7 @@ from epiplan.expr.graph import Array
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The cost at `z`, with its gradient and its Gauss-Newton curvature. Where the model fails, the cost is infinite."""
+    """The cost at `z`, its gradient and its Gauss-Newton curvature. Where the model fails, the cost is infinite."""
 
     z: Array
     cost: float

@@ -7,6 +7,7 @@ import numpy as np
 
 from epiplan.core.words import amount, listing
 from epiplan.expr.graph import Array
+from epiplan.fitting.bell import triangle
 from epiplan.fitting.estimate import Estimate
 from epiplan.scenario.fit import FitSpec
 
@@ -44,7 +45,7 @@ def _unidentified(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]
 def _widening(weighted: Array) -> Array:
     sizes = np.linalg.norm(weighted, axis=0)
     scaled = np.vstack([weighted / np.where(sizes > 0, sizes, 1.0), np.diag(np.where(sizes > 0, 1e-9, 1.0))])
-    return np.linalg.norm(np.linalg.inv(np.linalg.qr(scaled, mode="r")), axis=1)
+    return np.linalg.norm(np.linalg.inv(triangle(scaled)), axis=1)
 
 
 def _partners(root: Array, chosen: Array) -> Array:

@@ -6,134 +6,83 @@ import numpy as np
 
 from epiplan.core import progress
 from epiplan.expr.graph import Array
+from epiplan.fitting.bell import Bell, inside
 from epiplan.fitting.descent import Point, descend
-from epiplan.fitting.likelihood import Likelihood, Score
+from epiplan.fitting.likelihood import Likelihood
 
-_SWEEPS = 10
 _PROBES = 48
-_ANCHORS = 300
-_JITTER = 0.2
-
-
-class Bell:
-    """The likelihood near an optimum as a normal distribution, cut off at the bounds.
-
-    At a bound its centre lies outside, so draws thin out from the bound as the likelihood does.
-    """
-
-    def __init__(self, likelihood: Likelihood, point: Point, score: Score) -> None:
-        self.point, self.score = point, score
-        self.slopes = likelihood.with_slopes(point.z)[1]
-        # A count expected to be nearly 0 would seem to pin a parameter down, though its cost rises only in a line.
-        variances = np.maximum(score.variances, np.where(likelihood.counts, 1e-2, 0.0))
-        self.weights = np.where(likelihood.used, (variances * likelihood.widening) ** -0.5, 0.0)
-        self.weighted = np.nan_to_num(self.weights[:, None] * self.slopes)
-        self.root = _root(self.weighted)
-        self.pull = point.gradient / likelihood.widening
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """A row for each draw."""
-        centre = self.point.z - self.root @ (self.root.T @ self.pull)
-        kept = np.empty((0, len(centre)))
-        for _ in range(4):
-            tried = centre + rng.standard_normal((count + 16, len(centre))) @ self.root.T
-            kept = np.vstack([kept, tried[((tried >= 0) & (tried <= 1)).all(axis=1)]])
-            if len(kept) >= count:
-                return kept[:count]
-        return rng.permutation(np.vstack([kept, self._by_gibbs(count - len(kept), rng)]))
-
-    def _by_gibbs(self, count: int, rng: np.random.Generator) -> Array:
-        """For when little of the bell is inside: a chain for each draw, which moves along one line at a time."""
-        z, precision = self.point.z, self.weighted.T @ self.weighted + np.eye(len(self.point.z))
-        # With the most confined coordinates first, the later lines run along the bounds and not into them.
-        room = (np.minimum(z, 1 - z) - np.abs(self.root @ (self.root.T @ self.pull))) / np.linalg.norm(
-            self.root, axis=1
-        )
-        order = np.argsort(room)
-        lines = np.linalg.qr(self.root[order].T, mode="r")[:, np.argsort(order)]
-        draws = np.tile(z, (count, 1))
-        for line in [*lines, *np.eye(len(z))] * _SWEEPS:
-            line = line / np.sqrt(np.sum((self.weighted @ line) ** 2) + line @ line)
-            centre = -((draws - z) @ (precision @ line) + self.pull @ line)
-            moving = line != 0
-            to_bounds = np.array([-draws[:, moving], 1 - draws[:, moving]]) / line[moving]
-            low, high = to_bounds.min(axis=0).max(axis=1), to_bounds.max(axis=0).min(axis=1)
-            draws = np.clip(draws + (centre + _normal_between(low - centre, high - centre, rng))[:, None] * line, 0, 1)
-        return draws
-
-
-def _root(weighted: Array) -> Array:
-    """A square root of the covariance. What the data leave open gets a spread as wide as the box."""
-    return np.linalg.inv(np.linalg.qr(np.vstack([weighted, np.eye(weighted.shape[1])]), mode="r"))
-
-
-def _normal_between(low: Array, high: Array, rng: np.random.Generator) -> Array:
-    from scipy.special import log_ndtr, ndtri_exp
-
-    sign = np.where(low + high > 0, -1.0, 1.0)  # only the lower tail keeps its digits
-    first, last = log_ndtr(np.sort([sign * low, sign * high], axis=0))
-    share = rng.random(len(low))
-    return np.clip(sign * ndtri_exp(last + np.log(share + (1 - share) * np.exp(first - last))), low, high)
+_ANCHORS = 400
+_WIDEST_SCATTER = 0.05
 
 
 class Sampler:
     """Draws from a bell for each optimum, in proportion to its mass."""
 
     def __init__(self, likelihood: Likelihood, bells: list[Bell]) -> None:
-        self._sources = [bell if _is_straight(likelihood, bell) else _Bent(likelihood, bell) for bell in bells]
+        self._sources = [bell if _is_straight(likelihood, bell) else _Ridge(likelihood, bell) for bell in bells]
         masses = np.array([np.linalg.slogdet(bell.root)[1] - bell.point.cost for bell in bells])
-        self._shares = np.exp(masses - masses.max()) / np.exp(masses - masses.max()).sum()
+        self._shares = np.exp(masses - np.logaddexp.reduce(masses))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        counts = rng.multinomial(count, self._shares)
+        counts = rng.multinomial(count, self._shares / self._shares.sum())
         parts = [source.draw(int(each), rng) for source, each in zip(self._sources, counts, strict=True)]
         return rng.permutation(np.vstack(parts))
 
 
 def _is_straight(likelihood: Likelihood, bell: Bell) -> bool:
-    """Whether the bell's draws predict the data as it supposes, to within the data's noise."""
+    """Whether the bell's draws explain the data about as well as it supposes."""
     probes = bell.draw(_PROBES, np.random.default_rng(0))
-    errors = [np.sum(_departure(likelihood, bell, likelihood.means(z), z) ** 2) for z in probes]
-    return bool(np.mean(errors) < 0.25 * len(bell.point.z))
+    return bool(np.mean([_excess(likelihood, bell, z, z) for z in probes]) < 0.15 * len(bell.point.z))
 
 
-def _departure(likelihood: Likelihood, bell: Bell, means: Array, aim: Array) -> Array:
-    supposed = bell.weighted @ (aim - bell.point.z)
-    return (bell.weights * (means - bell.score.means) - supposed)[likelihood.used]
+def _excess(likelihood: Likelihood, bell: Bell, z: Array, aim: Array) -> float:
+    """How much worse `z` fits than the bell supposes of `aim`."""
+    return (likelihood.cost(z) - bell.point.cost) / likelihood.widening - bell.rise(aim)
 
 
-class _Bent:
+class _Ridge:
     """Where the likelihood is a curved ridge, a bell's draws fall off it and contradict the data.
 
-    So some are moved until they predict what the bell supposed (randomise, then optimise), and the rest are scattered
-    closely around those, along the ridge.
+    So some are moved until they predict what the bell supposed (randomise, then optimise), and all draws are
+    scattered closely around those anchors, along the ridge.
     """
 
     def __init__(self, likelihood: Likelihood, bell: Bell) -> None:
         self._likelihood, self._bell = likelihood, bell
-        anchors, roots = [], []
-        for count, aim in enumerate(bell.draw(_ANCHORS, np.random.default_rng(0))):
+        rng, anchors = np.random.default_rng(0), [self._point(bell.point.z, bell.point.z)]
+        for count, aim in enumerate(bell.draw(_ANCHORS, rng)):
             progress.report(f"Drawing from the fit: {count / _ANCHORS:.0%}")
-            point = descend(partial(self._point, aim), aim, 0.05, most=25)
-            point = (
-                point if np.isfinite(point.cost) else descend(partial(self._point, aim), bell.point.z, 0.05, most=25)
-            )
-            variances, axes = np.linalg.eigh(point.curvature)
-            anchors.append(point.z)
-            roots.append(axes / np.sqrt(np.maximum(variances, 1 / 0.2**2)))
-        self._anchors, self._roots = np.array(anchors), np.array(roots)
+            for start in (aim, bell.point.z):
+                point = descend(partial(self._point, aim), start, 0.05, most=25)
+                if _excess(likelihood, bell, point.z, aim) < 3 + len(aim) / 2:
+                    anchors.append(point)
+                    break
+        self._anchors = np.array([point.z for point in anchors])
+        precisions, axes = np.linalg.eigh([point.curvature for point in anchors])
+        self._spreads, self._axes = 0.25 / np.sqrt(np.maximum(precisions, 1.0)), axes
+        self._widest = _WIDEST_SCATTER
+        while self._widest > 1e-6 and self._strays(rng):
+            self._widest /= 2
 
     def _point(self, aim: Array, z: Array) -> Point:
+        bell, used = self._bell, self._likelihood.used
         means, slopes = self._likelihood.with_slopes(z)
-        residuals = np.append(_departure(self._likelihood, self._bell, means, aim), z - aim)
-        weighted = (self._bell.weights[:, None] * slopes)[self._likelihood.used]
-        return Point.of(z, float(residuals @ residuals) / 2, residuals, np.vstack([weighted, np.eye(len(z))]))
+        departures = bell.weights * (means - bell.score.means) - bell.weighted @ (aim - bell.point.z)
+        residuals = np.append(departures[used], z - aim)
+        weighted = np.vstack([(bell.weights[:, None] * slopes)[used], np.eye(len(z))])
+        return Point.of(z, float(residuals @ residuals) / 2, residuals, weighted)
+
+    def _strays(self, rng: np.random.Generator) -> bool:
+        """Whether scattering, which goes in straight lines, leaves the ridge."""
+        chosen, cost = rng.integers(len(self._anchors), size=_PROBES), self._likelihood.cost
+        pairs = zip(self._scattered(chosen, rng), self._anchors[chosen], strict=True)
+        return not np.mean([cost(z) - cost(anchor) for z, anchor in pairs]) < 0.2 + 0.05 * self._anchors.shape[1]
+
+    def _scattered(self, chosen: Array, rng: np.random.Generator) -> Array:
+        anchors = self._anchors[chosen]
+        along = rng.standard_normal(anchors.shape) * np.minimum(self._spreads, self._widest)[chosen]
+        moved = anchors + sum(self._axes[chosen, :, axis] * along[:, [axis]] for axis in range(along.shape[1]))
+        return np.where(inside(moved)[:, None], moved, anchors)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        chosen = rng.integers(_ANCHORS, size=count)
-        draws = self._anchors[chosen]
-        for anchor, root in enumerate(self._roots):
-            rows = np.flatnonzero(chosen == anchor)
-            moved = draws[rows] + _JITTER * rng.standard_normal((len(rows), len(root))) @ root.T
-            draws[rows] = np.where(((moved >= 0) & (moved <= 1)).all(axis=1, keepdims=True), moved, draws[rows])
-        return draws
+        return self._scattered(rng.integers(len(self._anchors), size=count), rng)

@@ -7,8 +7,9 @@ import numpy as np
 
 from epiplan.core import progress
 from epiplan.expr.graph import Array
+from epiplan.fitting.bell import Bell
 from epiplan.fitting.descent import Point
-from epiplan.fitting.draws import Bell, Sampler
+from epiplan.fitting.draws import Sampler
 from epiplan.fitting.intervals import Profiles
 from epiplan.fitting.likelihood import Likelihood, Score
 from epiplan.fitting.search import SAME_COST, finish, search
@@ -67,15 +68,19 @@ def estimate(spec: FitSpec, cutoff: float) -> Estimate:
             ends[:, index] = profiles.end(index, -1), profiles.end(index, 1)
         if profiles.lowest.cost > best.cost - SAME_COST:
             break
-        z = profiles.lowest.z
-    rivals = []
-    for point in (likelihood.point(each.z) for each in optima[1:]):
-        width = ends[1] - ends[0]
-        apart = (point.z < ends[0] - 0.05 * width) | (point.z > ends[1] + 0.05 * width)
-        if apart.any() and point.cost < best.cost + likelihood.threshold:
-            rivals.append(point)
-            around = Profiles(likelihood, point, best.cost)
-            for index in np.flatnonzero(apart):
-                side = int(point.z[index] > best.z[index])
-                ends[side, index] = around.end(int(index), 2 * side - 1)
+        z = profiles.lowest.z  # a walk along an interval came upon a better optimum
+    rivals = [point for each in optima[1:] if _widens(ends, point := likelihood.point(each.z), best, likelihood)]
     return Estimate(likelihood, best, means, ends, tuple(rivals))
+
+
+def _widens(ends: Array, point: Point, best: Point, likelihood: Likelihood) -> bool:
+    """Stretches `ends` over another optimum, if it lies outside them and fits about as well."""
+    slack = 0.05 * (ends[1] - ends[0])
+    apart = (point.z < ends[0] - slack) | (point.z > ends[1] + slack)
+    if not apart.any() or point.cost >= best.cost + likelihood.threshold:
+        return False
+    around = Profiles(likelihood, point, best.cost)
+    for index in np.flatnonzero(apart).tolist():
+        side = int(point.z[index] > best.z[index])
+        ends[side, index] = around.end(index, 2 * side - 1)
+    return True

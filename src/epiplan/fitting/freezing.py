@@ -11,6 +11,7 @@ import numpy as np
 from epiplan.core.words import amount
 from epiplan.errors import InputError
 from epiplan.expr.graph import Array
+from epiplan.fitting.bell import triangle
 from epiplan.scenario.files import BUILT_IN, Files
 from epiplan.scenario.layering import holds_files
 from epiplan.scenario.scenario import Scenario
@@ -42,7 +43,7 @@ def _keep_doubt(data: dict[str, Any], ranges: Mapping[str, Mapping[str, float]],
         np.log(row / parameters[name]) if relative else row - parameters[name]
         for name, row, relative in zip(names, draws, positive, strict=True)
     ]
-    weights = np.linalg.qr(np.transpose(moves), mode="r").T / draws.shape[1] ** 0.5
+    weights = triangle(np.transpose(moves)).T / draws.shape[1] ** 0.5
     weights *= np.where(np.diag(weights) < 0, -1, 1)
     for name, row, relative in zip(names, weights, positive, strict=True):
         value, error = parameters[name], _weighted_sum(row, errors)

@@ -1,6 +1,5 @@
 """What the model expects each row of data to be, by the verifier's replay."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -37,16 +36,16 @@ def replayed_means(spec: FitSpec, values: Array) -> Array:
 def _read(run: Run, node: Node, series: Series) -> Array:
     rows = series.rows
     if series.kind == "level":
-        return evaluate(node, **run.moments(rows.t))[0]
+        return evaluate(node, None, **run.moments(rows.t))[0]
     cuts = edges(0.0, run.edges[-1], run.edges, rows.start, rows.end)
     lengths = np.diff(cuts)
     if run.problem.clock.step:
         begun = run.edges[np.searchsorted(run.edges, cuts[:-1] + 2 * SAME_MOMENT, side="right") - 1]
-        rates = evaluate(node, **run.moments(begun))[0]
+        rates = evaluate(node, None, **run.moments(begun))[0]
     else:
         points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
         times = cuts[:-1, None] + lengths[:, None] * (points + 1) / 2
-        rates = evaluate(node, **run.moments(times.ravel()))[0].reshape(times.shape) @ weights / 2
+        rates = evaluate(node, None, **run.moments(times.ravel()))[0].reshape(times.shape) @ weights / 2
     return Periods(cuts, rows.start, rows.end).sums(rates * lengths)
 
 
@@ -83,5 +82,5 @@ def by_differences(predictor: Predictor, values: Array, spec: FitSpec) -> tuple[
     sizes = 1e-6 * np.minimum(np.maximum(np.abs(values), np.where(spec.low > 0, 0.0, 1e-3 * width)), width)
     steps = np.where(values + sizes <= spec.high, sizes, -sizes)
     means = predictor.means(values)
-    moved: Sequence[Array] = [predictor.means(values + step) for step in np.diag(steps)]
+    moved = [predictor.means(values + step) for step in np.diag(steps)]
     return means, (np.column_stack(moved) - means[:, None]) / steps
