@@ -1,6 +1,7 @@
 """A result as one page that needs no network, for the person who decides."""
 
 import base64
+import re
 from importlib import resources
 
 from epiplan.outputs import charts, wording
@@ -10,7 +11,7 @@ from epiplan.outputs.briefing.markup import Html, data_block, joined, section, t
 from epiplan.outputs.charts.reading import title_of
 from epiplan.outputs.charts.style import Spec
 from epiplan.outputs.summary import summary
-from epiplan.outputs.wording.terms import Content
+from epiplan.outputs.wording.terms import Content, count
 
 __all__ = ["briefing_html", "notebook_html"]
 
@@ -62,19 +63,23 @@ def _file(name: str) -> Html:
 
 
 def _opening(result: Content) -> Html:
-    diagnosis = (result.get("diagnosis") or {}).get("message")
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", wording.verdict(result), maxsplit=1)
+    rest += [result["diagnosis"]["message"]] if result.get("diagnosis") else []
     style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"
     return tag(
         "header",
         tag("p", f"Briefing · {_KINDS.get(result.get('command', ''), 'Result')}", class_="kicker"),
         tag("h1", title_of(result)),
-        tag(
-            "div",
-            tag("p", wording.verdict(result), class_="sentence"),
-            tag("p", diagnosis) if diagnosis else None,
-            class_=style,
-        ),
+        tag("div", tag("p", first, class_="sentence"), (tag("p", each) for each in rest), _alert(result), class_=style),
         tag("p", _CAVEAT, class_="aside"),
+    )
+
+
+def _alert(result: Content) -> Html | None:
+    """Nobody should stop at a good verdict without knowing that there is more."""
+    messages = {each["message"] for each in result.get("warnings", [])}
+    return (
+        tag("p", tag("a", f"Read the {count(len(messages), 'warning')} below.", href="#warnings")) if messages else None
     )
 
 

@@ -1,6 +1,7 @@
 """The model behind a result, and how to run it again."""
 
 import json
+import re
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -10,6 +11,7 @@ from epiplan.outputs.briefing.markup import Html, folded, joined, part, table, t
 from epiplan.outputs.wording.assumptions import Assumption, assumptions
 from epiplan.outputs.wording.terms import Content
 
+_NUMBER = re.compile(r"-?[\d.]+(e[-+]?\d+)?")
 _FORMULAS = ("Compartments at t = 0", "Equations", "Parameters", "Outputs", "Objective")
 
 
@@ -19,12 +21,12 @@ def model(result: Content) -> Html:
         (f"{number}. {flow['from'] or 'outside'} → {flow['to'] or 'outside'}", tag("code", flow["rate"]))
         for number, flow in enumerate(about["flows"], 1)
     ]
-    world = f"The diagram shows the world that the controller faced: {about['world']}." if about.get("world") else None
+    world = f"This is the world that the controller faced: {about['world']}." if about.get("world") else None
     return joined(
         tag("p", about["notes"], class_="notes") if about["notes"] else None,
+        tag("p", world, class_="aside") if world else None,
         part(
             "Compartments and flows",
-            tag("p", world, class_="aside") if world else None,
             diagram(list(about["compartments"]), about["flows"]),
             table(["Flow", f"Amount moved in a {about['time']['unit']}"], flows, style="listing"),
         ),
@@ -40,7 +42,7 @@ def _listing(section: str, rows: Sequence[Assumption]) -> Html:
         (
             f"{row.name} =" if section == "Equations" else row.name,
             tag("code", row.text) if section in _FORMULAS else row.text,
-            "" if row.value is None else amount(row.value, 6),
+            "" if row.value is None or _NUMBER.fullmatch(row.text) else amount(row.value, 6),
         )
         for row in rows
     ]
@@ -53,7 +55,7 @@ def provenance(result: Content) -> Html:
     rows = [("Made by", joined(f"epiplan {source['version']}, ", tag("code", result["command"])))]
     rows += [("Seed", joined(str(source["seed"])))] if source.get("seed") is not None else []
     rows += [(name, joined("SHA-256 ", tag("code", digest))) for name, digest in source["files"].items()]
-    scenario = tag("pre", json.dumps(source["scenario"], indent=1, ensure_ascii=False, default=str))
+    scenario = tag("pre", json.dumps(source, indent=1, ensure_ascii=False, default=str))
     return joined(
         table([], rows, style="listing"), folded("The whole scenario, with its bases and overrides applied", scenario)
     )

@@ -10,7 +10,7 @@ from typing import Any
 from epiplan.outputs.briefing.markup import Html, tag
 
 MOST_COMPARTMENTS = 40
-_GAP, _BOX_HEIGHT, _ROW, _LANE, _LETTER, _MARGIN = 74, 36, 62, 30, 9, 8
+_GAP, _BOX_HEIGHT, _ROW, _LANE, _LETTER, _MARGIN = 88, 36, 62, 30, 9, 8
 
 
 @dataclass(eq=False)
@@ -39,7 +39,8 @@ def diagram(compartments: Sequence[str], flows: Sequence[Mapping[str, Any]]) -> 
     for number, flow in enumerate(flows, 1):
         numbers.setdefault((flow["from"], flow["to"]), []).append(str(number))
     links = [(source, target) for source, target in numbers if source and target]
-    boxes = {name: _Stop(column, name) for name, column in _columns(compartments, links).items()}
+    linked = [name for name in compartments if any(name in ends for ends in numbers)]
+    boxes = {name: _Stop(column, name) for name, column in _columns(linked, links).items()}
     routes = [_route(boxes, source, target) for source, target in numbers]
     width, height = _arrange(list(boxes.values()), routes)
     ports = _ports(routes)

@@ -1,14 +1,16 @@
 """What one run found: its measures, figures, limits and reasons."""
 
-from collections.abc import Iterable
-from itertools import groupby
+from collections.abc import Iterable, Sequence
+from itertools import compress, groupby
 
 from epiplan.core.words import amount
 from epiplan.outputs import wording
+from epiplan.outputs.briefing.allocations import allocations
 from epiplan.outputs.briefing.almanac import calendars
 from epiplan.outputs.briefing.markup import Html, bullets, folded, joined, part, section, table, tag
 from epiplan.outputs.charts.reading import Reading
-from epiplan.outputs.wording.terms import Content, differs_from_baseline, percent
+from epiplan.outputs.wording.evidence import interval
+from epiplan.outputs.wording.terms import Content, differs_from_baseline
 
 _MOST_WARNINGS = 12
 
@@ -19,7 +21,8 @@ def measures(result: Content) -> Html:
     ):
         return Html()
     title = "The plan" if result["command"] == "plan" else "The measures"
-    return section(title, calendars(Reading(result)), stages(result))
+    run = Reading(result)
+    return section(title, calendars(run), allocations(run), stages(result))
 
 
 def stages(result: Content) -> Html:
@@ -34,56 +37,51 @@ def estimates(result: Content) -> Html:
     """The fitted parameters, each series at its latest report, and the score of the forecast."""
     if not result.get("fit"):
         return Html()
-    clock, holdout = wording.clock_of(result), result.get("holdout") or {}
-    values = [
-        (name, amount(each["value"]), f"{amount(each['low'])} to {amount(each['high'])}")
-        for name, each in result["fit"].items()
-    ]
+    clock = wording.clock_of(result)
+    values = [(name, amount(each["value"]), interval(each)) for name, each in result["fit"].items()]
     latest = [
         (rows.get("label") or name, clock.when(rows["t"][-1]), amount(rows["observed"][-1]), amount(rows["fitted"][-1]))
         for name, rows in result["observations"].items()
         if len(rows["t"])
     ]
-    scores = [
-        (
-            name,
-            f"{score['count']:,}",
-            amount(score["error"]),
-            amount(score["no_change_error"]),
-            percent(score["coverage"]),
-        )
-        for name, score in holdout.get("series", {}).items()
-    ]
-    score_heads = ["Series", "Reports held out", "Mean error", "Mean error of a no-change forecast", "In the 95% band"]
     return section(
         "The fit to data",
         table(["Parameter", "Estimate", "95% interval"], values, numbers=[1, 2]),
         table(["Series", "Latest report", "Observed", "Fitted"], latest, numbers=[2, 3]),
-        part(
-            f"The forecast of the last {clock.span(holdout.get('length', 0))}",
-            table(score_heads, scores, numbers=[1, 2, 3, 4]),
-        ),
+        part("How well it forecasts", bullets(wording.forecasts(result))),
     )
 
 
 def outcome(result: Content) -> Html:
-    compared, resting = differs_from_baseline(result), wording.baseline_name(result)
     own = "This plan" if result["command"] == "plan" else "This run"
-    columns = 4 if compared else 2
-    figures = [(row.name, row.value, row.baseline, row.change)[:columns] for row in wording.figure_rows(result)]
-    limits = [
-        (
-            joined(row.name, tag("div", tag("code", row.rule), class_="aside")),
-            joined(tag("span", "✓ Holds" if row.holds else "✗ Broken", class_=row.state), f": {row.margin}"),
-            row.baseline,
-        )[: 3 if compared else 2]
-        for row in wording.limit_rows(result)
-    ]
+    resting = wording.baseline_name(result) if differs_from_baseline(result) else ""
+    figures, limits = wording.figure_rows(result), wording.limit_rows(result)
+    spread = "In 90% of draws" if any(row.spread for row in figures) else ""
     return section(
-        f"Against {resting.lower()}" if compared else "Figures and limits",
-        table(["Figure", own, resting, "Change"][:columns], figures, numbers=[1, 2, 3]),
-        table(["Limit", own, resting][: 3 if compared else 2], limits),
+        f"Against {resting.lower()}" if resting else "Figures and limits",
+        _headed_columns(
+            ["Figure", own, spread, resting, resting and "Change"],
+            [(row.name, row.value, row.spread, row.baseline, row.change) for row in figures],
+            numbers=range(1, 5),
+        ),
+        _headed_columns(["Limit", own, resting], [_limit_cells(row) for row in limits]),
+        part("Uncertainty", bullets(wording.risks(result))),
+        part("Feedback", bullets(wording.steering(result))),
     )
+
+
+def _limit_cells(row: wording.LimitRow) -> tuple[str, ...]:
+    state = tag("span", "✓ Holds" if row.holds else "✗ Broken", class_=row.state)
+    return (
+        joined(row.name, tag("div", tag("code", row.rule), class_="aside")),
+        joined(state, f": {row.margin}"),
+        row.baseline,
+    )
+
+
+def _headed_columns(heads: Sequence[str], rows: Sequence[Sequence[str]], numbers: Sequence[int] = ()) -> Html:
+    """A table of the columns that have a head."""
+    return table(list(filter(None, heads)), [list(compress(row, heads)) for row in rows], numbers)
 
 
 def warnings(messages: Iterable[str]) -> Html:

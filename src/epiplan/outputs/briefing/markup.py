@@ -35,7 +35,7 @@ def tag(name: str, /, *content: Content, **attributes: Any) -> Html:
 def section(title: str, *content: Content) -> Html:
     """Nothing, if there is nothing to put in it."""
     body = joined(*content)
-    return tag("section", tag("h2", title), body) if body else body
+    return tag("section", tag("h2", title), body, id=title.lower().replace(" ", "-")) if body else body
 
 
 def part(title: str, *content: Content) -> Html:

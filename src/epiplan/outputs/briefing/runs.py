@@ -34,7 +34,9 @@ def runs_table(result: Content) -> Html:
 
 
 def _outcome(run: Content) -> Html:
-    return tag("span", STATUS_NAMES[run["status"]], class_="holds" if run["status"] == "ok" else "broken")
+    state = tag("span", STATUS_NAMES[run["status"]], class_="holds" if run["status"] == "ok" else "broken")
+    proof = "proven" if run.get("optimality") == "proven" else "best found, not proven"
+    return joined(state, tag("div", proof, class_="aside") if run.get("optimality") else None)
 
 
 def _cell(measure: Measure, at: int, compared: bool) -> Html:
@@ -56,7 +58,8 @@ def warnings(result: Content) -> Html:
     runs, kinds = result["runs"], dict[str, list[str]]()
     for run in runs:
         failure = [{"code": "failed", "message": f"The run failed: {run.get('message')}"}] * (run["status"] == "failed")
-        for each in [*failure, *run.get("warnings", [])]:
+        diagnosis = [{"code": "diagnosis", **run["diagnosis"]}] if run.get("diagnosis") else []
+        for each in [*failure, *diagnosis, *run.get("warnings", [])]:
             alike = len(runs) > _MOST_SIDE_BY_SIDE and each["code"] != "data"
             kind = f"{each['code']} {each.get('limit')}" if alike else each["message"]
             kinds.setdefault(kind, []).append(f"{label(run)}: {each['message']}")

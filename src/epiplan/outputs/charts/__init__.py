@@ -11,7 +11,7 @@ from epiplan.outputs.charts.fits import fit_panels
 from epiplan.outputs.charts.limits import limit_panels, total_panels
 from epiplan.outputs.charts.loops import belief_panels, forecast_panels
 from epiplan.outputs.charts.reading import Reading, title_of
-from epiplan.outputs.charts.reasons import delay_panels, driver_panels
+from epiplan.outputs.charts.reasons import alternative_panels, delay_panels, driver_panels
 from epiplan.outputs.charts.sheet import in_full_rows, sheet
 from epiplan.outputs.charts.states import compartment_panels, curve_panels
 from epiplan.outputs.charts.style import Spec
@@ -39,7 +39,7 @@ def _run_panels(run: Reading) -> list[Spec]:
         main = [*limits, *totals, *compartments, *controls, *limit_panels(run, grouped=True), *reasons]
     else:
         main = [*limits, *controls, *totals, *reasons, *compartments]
-    main += curve_panels(run)
+    main += [*curve_panels(run), *alternative_panels(run)]
     return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
 
 

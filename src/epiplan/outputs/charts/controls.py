@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.core.words import amount
+from epiplan.expr.graph import Array
 from epiplan.outputs.charts.parts import extent, floats, listed, name_axis, number_axis, shading, tips, unpacked
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import DASHED, GREEN, GREY, Spec
@@ -56,7 +57,7 @@ def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
 def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     timeline, labels = run.long_timeline, run.labels(control["by"])
     values = run.rows(run.series, name, control["by"])[:, :-1]
-    edges, values = _columns(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
+    edges, values = mean_by_period(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
     note, order = f"By {' and '.join(control['by'])}.", np.arange(len(labels))
     if len(labels) > 24:  # A few groups, such as ages, have an order of their own.
         order = np.argsort(-(values @ np.diff(edges)), kind="stable")[:_MOST_ROWS]
@@ -81,7 +82,7 @@ def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     return timeline.panel("control", control_title(name, control), note, [cells_layer], row_height * len(order), True)
 
 
-def _columns(t: Any, values: Any, most: int) -> tuple[Any, Any]:
+def mean_by_period(t: Array, values: Array, most: int) -> tuple[Array, Array]:
     """The edges of at most `most` stretches of time, and each group's mean in each."""
     starts = np.flatnonzero(np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)])
     if len(starts) <= most:

@@ -25,8 +25,8 @@ from epiplan.outputs.charts.timeline import Line, as_steps
 from epiplan.outputs.wording.rows import tightest_first
 from epiplan.outputs.wording.terms import by_stem, group, known, moment, percent
 
-# The uncontrolled run is cut off where the whole of it would leave the plan and its limit under a third of the axis.
-_ROOM = 3.0
+# The uncontrolled run is cut off where the whole of it would leave the plan and its limit under a fifth of the axis.
+_ROOM = 5.0
 _CUT_AT = 1.7
 _NAMED_GROUPS = 5
 _MOST_BARS = 8
@@ -102,18 +102,28 @@ def _overshoot(run: Reading, check: Mapping[str, Any], line: Line) -> str:
 
 
 def _off_the_chart(run: Reading, name: str, line: Line, top: float) -> list[Spec]:
-    """A label beside the place where a line leaves the chart."""
+    """A label where a line leaves the chart: inside a broad wave, and on the roomier side of a narrow one."""
     assert run.baseline
     timeline, check = run.long_timeline, run.baseline["limits"][name]
-    peak, above = _peak(check, line), line.t[line.y > top]
-    times = f" ({amount(peak / check['bound'], 2)} × the limit)" if (check["bound"] or 0) > 0 else ""
-    # The label goes inside a broad wave, and beside a narrow one.
-    place = above[-1] if above[-1] < min(above[0] + 0.25 * timeline.end, 0.45 * timeline.end) else above[0]
-    late = place > 0.45 * timeline.end or (place == above[0] and above[-1] < place + 0.25 * timeline.end)
-    rows = [{"x": timeline.places([place])[0], "text": f"↑ {amount(peak)}{times}"}]
-    mark = {"type": "text", "align": "right" if late else "left", "dx": -6 if late else 6, "baseline": "top"}
-    where = {"x": timeline.x(), "y": {"value": 16}, "text": {"field": "text"}}
-    return [layer(rows, {**mark, "color": INK}, **where)]
+    peak, (first, last) = _peak(check, line), line.t[line.y > top][[0, -1]]
+    text = [f"↑ {amount(peak)}"]
+    text += [f"{amount(peak / check['bound'], 2)} × the limit"] if (check["bound"] or 0) > 0 else []
+    place, rightwards = max(
+        (3 * (last - first) if last - first > 0.25 * timeline.end else 0.0, first, True),
+        (timeline.end - last, last, True),
+        (first, first, False),
+    )[1:]
+    mark = {
+        "type": "text",
+        "align": "left" if rightwards else "right",
+        "dx": 6 if rightwards else -6,
+        "baseline": "top",
+    }
+    return [
+        layer(
+            [{"x": timeline.places([place])[0]}], {**mark, "color": INK, "text": text}, x=timeline.x(), y={"value": 16}
+        )
+    ]
 
 
 def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:

@@ -52,7 +52,9 @@ def measures(runs: Sequence[Run]) -> list[Measure]:
     ]
     gathered = [by_stem(run["limits"]) for run in runs]
     for name in dict.fromkeys(name for limits in gathered for name in limits):
-        checks = [limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered]
+        checks: list[Mapping[str, Any]] = [
+            limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered
+        ]
         for title, key, bound in (
             (f"Risk to {name}", "risk", "risk_allowed"),
             (f"{name}, at its worst", "worst", "bound"),

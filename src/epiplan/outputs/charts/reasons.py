@@ -1,13 +1,15 @@
-"""Why a plan is as it is: what drives each limit's risk, and what waiting costs."""
+"""Why a plan is as it is: what drives each limit's risk, what waiting costs, and what else was found."""
 
+from epiplan.core.words import amount
+from epiplan.outputs.charts.controls import control_title
 from epiplan.outputs.charts.parts import BAR_ROOM, floats, labelled_bars, layer, listed, number_axis, panel, tips
 from epiplan.outputs.charts.reading import Reading
-from epiplan.outputs.charts.style import BLUE, Spec
+from epiplan.outputs.charts.style import BLUE, Spec, look
 from epiplan.outputs.charts.timeline import Line, Timeline
 from epiplan.outputs.wording.rows import tightest_first
 from epiplan.outputs.wording.terms import by_stem, percent
 
-_MOST_DRIVERS = 8
+_MOST_DRIVERS, _MOST_ALTERNATIVES = 8, 3
 
 
 def driver_panels(run: Reading) -> list[Spec]:
@@ -48,3 +50,19 @@ def delay_panels(run: Reading) -> list[Spec]:
     if (latest := run.result.get("latest_start")) is not None and latest <= timeline.end:
         layers += timeline.mark(latest, "latest start", low=True)
     return [panel("delay", "The cost of delay", "The best objective, by when measures can first begin.", layers)]
+
+
+def alternative_panels(run: Reading) -> list[Spec]:
+    """The plan beside other local optima, for each control without groups."""
+    others = (run.result.get("alternatives") or [])[:_MOST_ALTERNATIVES]
+    plans = [("This plan", run.result), *((f"Alternative {number}", each) for number, each in enumerate(others, 1))]
+    panels = []
+    for name, control in run.about["controls"].items():
+        if others and not control["by"]:
+            lines = [
+                Line(f"{label}: {amount(plan['objective'])}", *run.course(name, plan["controls"]), *look(at))
+                for at, (label, plan) in enumerate(plans)
+            ]
+            title, note = f"Other plans for {control_title(name, control)}", "Each with its objective."
+            panels.append(run.timeline.panel("alternatives", title, note, [run.timeline.lines(lines)]))
+    return panels

@@ -131,7 +131,7 @@ class Timeline:
     ) -> Spec:
         """Lines, dashed ones and then the first on top, with a value shown on hover. Lines of one name look alike."""
         rows = []
-        for place, line in enumerate(sorted(reversed(lines), key=lambda line: line.dash != SOLID)):
+        for place, line in enumerate(sorted(lines[::-1], key=lambda line: line.dash != SOLID)):
             kept = thinned(line.t, line.y)
             points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
             rows.append({"name": line.name, "place": place, "width": line.width, **points})

@@ -1,0 +1,40 @@
+"""A control with groups as a calendar: who gets the most, period by period."""
+
+import numpy as np
+
+from epiplan.core.words import amount, listing
+from epiplan.expr.graph import Array
+from epiplan.outputs.briefing.markup import Html, joined, table
+from epiplan.outputs.charts.controls import control_title, mean_by_period
+from epiplan.outputs.charts.reading import Reading
+
+_MOST_PERIODS = 14
+_IN_USE, _NEAR_TOP = 1e-2, 0.5  # shares of the highest value: of the whole plan, and of the period
+
+
+def allocations(run: Reading) -> Html:
+    tables = []
+    for name, control in run.about["controls"].items():
+        values = run.rows(run.series, name, control["by"])[:, :-1]
+        if not np.ptp(values, axis=0).any():
+            continue
+        edges, means = mean_by_period(run.t, values, _MOST_PERIODS)
+        labels, floor = run.labels(control["by"]), _IN_USE * np.abs(values).max()
+        rows = [
+            (
+                run.clock.period(start, end),
+                _leaders(labels, column, floor),
+                f"{(np.abs(column) > floor).sum():,} of {len(labels):,}",
+            )
+            for start, end, column in zip(edges[:-1], edges[1:], means.T, strict=True)
+        ]
+        tables.append(table([control_title(name, control), "Highest in", "Groups in use"], rows, numbers=[2]))
+    return joined(tables)
+
+
+def _leaders(labels: list[str], values: Array, floor: float) -> str:
+    order = [row for row in np.argsort(-values, kind="stable") if values[row] > max(floor, _NEAR_TOP * values.max())]
+    if not order:
+        return "none"
+    levels = dict.fromkeys(amount(values[row], 2) for row in (order[-1], order[0]))
+    return f"{listing([labels[row] for row in order], 5)}, at {' to '.join(levels)}"
