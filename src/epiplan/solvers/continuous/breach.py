@@ -1,0 +1,90 @@
+"""The plan that breaks the limits least: least excess, then least overrun, then least cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.core.problem import TOLERANCE
+from epiplan.expr.graph import Array
+from epiplan.solvers.continuous.engine import Aim, Nearness, Point
+from epiplan.solvers.continuous.level import Level
+from epiplan.solvers.continuous.settling import Settled, excesses, settle
+from epiplan.solvers.continuous.stage import Setting
+
+_ROOM = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
+
+
+def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
+    form = level.engine(elastic=True).formulation
+    linear = np.zeros(len(form.low))
+    linear[form.excess] = level.weight(1.0) * weights
+    return replace(Aim.of(form, 0.0), linear=linear)
+
+
+def least_excess(level: Level, decisions: Array, nearness: Nearness) -> tuple[Point, float]:
+    """A local optimum, and its sum of excesses on the solver's grid."""
+    engine = level.engine(elastic=True)
+    point = level.descend(engine, decisions, excess_aim(level), nearness)
+    return point, float(point.z[engine.formulation.excess].sum())
+
+
+def least_breach(level: Level, point: Point, cost_size: float, thorough: bool = True) -> Settled | None:
+    """Finishes from an optimum of `least_excess`. Unless `thorough`, only the excess is minimized."""
+    engine = level.engine(elastic=True)
+    form, aim = engine.formulation, excess_aim(level)
+    point, setting = level.sharpen(engine, point, aim)
+    best = settle(engine, point, aim, setting)
+    if best is None or best.verdict.holds:
+        return best
+    for _ in range(3 if len(form.excess) > 1 else 0):
+        aim = replace(best.aim, linear=excess_aim(level, _slopes(level, best)).linear)
+        again = _settled(level, best.point, aim, setting)
+        if again is None or again.verdict.breach > best.verdict.breach - 1e-5:
+            break
+        best = again
+    if not thorough:
+        return best
+
+    high, linear = form.high.copy(), np.zeros(len(form.low))
+    high[form.excess] = _capped(best.point.z[form.excess])
+    lengths = level.grid.lengths[form.overrun_stage] / level.grid.lengths.sum()
+    weights = (_scales(level) / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
+    for _ in range(2):
+        linear[form.overrun] = level.weight(0.1) * lengths * weights * np.cosh(best.point.z[form.overrun])
+        best = _better(best, _settled(level, best.point, replace(best.aim, linear=linear.copy(), high=high), setting))
+
+    high = high.copy()
+    high[form.overrun] = np.minimum(
+        _capped(best.point.z[form.overrun]) + _ROOM, high[form.excess][form.overrun_entry] + _ROOM
+    )
+    aim = replace(level.aim(engine, cost_size), row_high=best.aim.row_high, high=high)
+    return _better(best, _settled(level, best.point, aim, setting))
+
+
+def _capped(values: Array) -> Array:
+    return np.where(values > TOLERANCE, values + _ROOM, 0.2 * TOLERANCE)
+
+
+def _scales(level: Level) -> Array:
+    return np.append(level.scales.paths[: level.sketcher.terms.limit_paths], level.scales.gaps)
+
+
+def _slopes(level: Level, settled: Settled) -> Array:
+    """How fast each limit's excess over its size grows with its variable. The size may grow with the excess."""
+    form, scales = level.engine(elastic=True).formulation, _scales(level)
+    excess, size = excesses(form, settled.verdict)
+    excess, size = np.maximum(excess, 0), np.maximum(size, 1e-300)
+    growth = np.clip((size - scales) / np.maximum(excess, 1e-300), 0, 1) * (excess > 0)
+    stretch = np.where(np.arange(len(scales)) < form.terms.limit_paths, np.hypot(scales, excess), scales)
+    slopes = stretch * np.maximum(size - growth * excess, 1e-6 * size) / size**2
+    return slopes / slopes.max()
+
+
+def _settled(level: Level, point: Point, aim: Aim, setting: Setting) -> Settled | None:
+    engine = level.engine(elastic=True)
+    point = engine.solve(Point(point.z), aim, setting, "near")
+    return settle(engine, point, aim, setting) if point.converged else None
+
+
+def _better(old: Settled, new: Settled | None) -> Settled:
+    return new if new and new.verdict.beats(old.verdict) else old

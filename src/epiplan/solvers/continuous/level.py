@@ -1,0 +1,81 @@
+"""The problem on one grid, with its engines built when they are first needed."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from epiplan.core.schedule import Schedule
+from epiplan.expr.graph import Array
+from epiplan.solvers.continuous.engine import COST_A_STAGE, Aim, Engine, Nearness, Point
+from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.scales import Scales
+from epiplan.solvers.continuous.shooting import Shooting
+from epiplan.solvers.continuous.sketch import Sketch, Sketcher
+from epiplan.solvers.continuous.stage import Setting
+
+# Multiple shooting factors a matrix with a block for each stage; past these sizes adjoints are cheaper.
+SHOOTING_STATES = 48
+SHOOTING_VARIABLES = 300_000
+_LAST_WIDTH = 3e-4
+
+
+def is_large(sketcher: Sketcher) -> bool:
+    states = len(sketcher.terms.live)
+    return states > SHOOTING_STATES or sketcher.grid.size * (states + len(sketcher.grid.base)) > SHOOTING_VARIABLES
+
+
+class Level:
+    def __init__(self, sketcher: Sketcher, scales: Scales, setting: Setting) -> None:
+        self.sketcher, self.scales, self.grid = sketcher, scales, sketcher.grid
+        self.setting = replace(setting, base=self.grid.base)
+        self.sharp = replace(self.setting, width=_LAST_WIDTH)
+        self.engine = cache(self._engine)
+
+    def _engine(self, elastic: bool = False, calm: bool = False) -> Engine:
+        formulation = Formulation(self.sketcher, self.scales, elastic, calm)
+        if not is_large(self.sketcher):
+            return Shooting(formulation)
+        from epiplan.solvers.continuous.reduced import Reduced
+
+        return Reduced(formulation)
+
+    def sketch(self, decisions: Array) -> Sketch:
+        return self.sketcher(decisions, self.sharp)
+
+    def decisions(self, schedule: Schedule) -> Array:
+        return self.grid.tidy(self.grid.decisions(schedule))
+
+    def breach(self, sketch: Sketch) -> float:
+        return self.scales.breach(sketch, self.sketcher.terms.limit_paths)
+
+    def start(self, engine: Engine, decisions: Array) -> Point:
+        return Point(engine.formulation.variables_at(self.sketcher(decisions, self.setting), self.setting))
+
+    def weight(self, size: float) -> float:
+        """What scales a quantity of this size to suit the engines."""
+        return COST_A_STAGE * self.grid.size / size
+
+    def aim(self, engine: Engine, cost_size: float) -> Aim:
+        """The least cost. Where there is no objective, the least departure from rest."""
+        aim = Aim.of(engine.formulation, self.weight(cost_size))
+        return aim if self.sketcher.terms.problem.cost.reads - {"p"} else self.pulled(aim, 1.0)
+
+    def pulled(self, aim: Aim, strength: float) -> Aim:
+        """`aim` plus a pull towards rest, which favours even plans, and settles what the objective leaves open."""
+        return aim.pulled(self.grid, self.grid.rest, strength)
+
+    def sharpen(self, engine: Engine, point: Point, aim: Aim) -> tuple[Point, Setting]:
+        """Follows an optimum as the rounding of kinks narrows."""
+        setting = self.setting
+        while self.sketcher.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
+            narrower = replace(setting, width=setting.width / 10)
+            moved = engine.solve(point, aim, narrower, "warm")
+            moved = moved if moved.converged else engine.solve(point, aim, narrower, "near")
+            if not moved.converged:
+                break
+            point, setting = moved, narrower
+        return point, setting
+
+    def descend(self, engine: Engine, decisions: Array, aim: Aim, nearness: Nearness) -> Point:
+        return engine.solve(self.start(engine, decisions), aim, self.setting, nearness)

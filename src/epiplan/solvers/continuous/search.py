@@ -1,0 +1,198 @@
+"""The search for the best free plan: several starts on a coarse grid, then the best of them on the real one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.problem import Plan, Problem
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.expr.graph import Array
+from epiplan.numerics.stepping import Stepping, choose_stepping
+from epiplan.solvers.continuous import starts
+from epiplan.solvers.continuous.breach import least_breach, least_excess
+from epiplan.solvers.continuous.calming import calmed
+from epiplan.solvers.continuous.engine import Nearness, Point
+from epiplan.solvers.continuous.grid import Grid
+from epiplan.solvers.continuous.level import Level, is_large
+from epiplan.solvers.continuous.scales import learn_scales
+from epiplan.solvers.continuous.settling import Settled, prices, settle
+from epiplan.solvers.continuous.sketch import Sketcher
+from epiplan.solvers.continuous.stage import Setting, Stage
+from epiplan.solvers.continuous.terms import Terms
+from epiplan.verify.judge import Verdict, judge
+
+_ACCURACY = 3e-4  # of the solver's own steps; settling removes what is left
+_COARSE_PERIODS = 50
+_LEAST_STARTS, _MOST_STARTS = 3, 7
+_EVENNESS, _LAST_EVENNESS = 0.05, 0.001
+_OTHER_KIND = 0.25
+_MOST_ALTERNATIVES = 2
+
+
+@dataclass(frozen=True)
+class _Optimum:
+    decisions: Array
+    cost: float
+    point: Point
+
+
+class Search:
+    def __init__(self, problem: Problem, refinement: float = 1.0) -> None:
+        self.problem, self.terms = problem, Terms(problem)
+        self.at_rest = judge(problem, Plan(problem.rest))
+        stepping = choose_stepping(problem, _ACCURACY)
+        self.stepping = stepping if problem.clock.step else replace(stepping, longest=stepping.longest / refinement)
+        self.grid = Grid(self.terms, self.stepping)
+
+    def prepare(self, quick_look: bool) -> None:
+        """Builds both levels, and learns the scales from simple plans."""
+        model, terms = self.problem.model, self.terms
+        fine = Sketcher(Stage(terms, self.stepping.method), self.grid)
+        coarse = self._coarse(fine) if quick_look and not is_large(fine) else fine
+        state = self.at_rest.run.states_at(np.array([self.problem.clock.today]))[:, 0]
+        setting = Setting(state, model.nominal, coarse.grid.base, model.held)
+        plans = starts.constant_plans(coarse.grid)
+        plans += starts.varied_plans(coarse.grid) if quick_look and not is_large(fine) else []
+        self.sketches = [coarse(plan, replace(setting, width=1e-4)) for plan in plans]
+        scales = learn_scales(coarse, self.sketches, setting)
+        self.fine = Level(fine, scales, setting)
+        self.coarse = self.fine if coarse is fine else Level(coarse, scales, setting)
+        self.ranked = starts.ranked(self.coarse, self.sketches)
+        costs = [sketch.cost for sketch in self.ranked] or [0.0]
+        self.spread = max(costs) - min(costs)
+        self.cost_size = self._size(costs[0])
+
+    def _coarse(self, fine: Sketcher) -> Sketcher:
+        problem, stepping, stage = self.problem, self.stepping, fine.stage
+        if problem.clock.step and fine.grid.size > 6 * _COARSE_PERIODS:
+            # Many short steps are close to differential equations, which can take long ones.
+            smooth = choose_stepping(replace(problem, clock=replace(problem.clock, step=None)), _ACCURACY)
+            if smooth.longest > 4 * problem.clock.step:
+                stepping, stage = smooth, Stage(self.terms, smooth.method)
+        elif not problem.clock.step:
+            stepping = Stepping(stepping.method, 1.3 * stepping.longest)
+        grid = Grid(self.terms, stepping, max(_COARSE_PERIODS, 0.5 * problem.end / stepping.longest))
+        return Sketcher(stage, grid) if grid.size < 0.6 * fine.grid.size else fine
+
+    def _size(self, cost: float) -> float:
+        """The size of changes in the cost that matter."""
+        return max(min(abs(cost), self.spread), 1e-6 * self.spread) if cost else 0.1 * self.spread or 1.0
+
+    def optima(self, plans: list[Array]) -> list[_Optimum]:
+        """Local optima on the coarse grid, best first. The search goes on while starts end in different places."""
+        level, found, tried = self.coarse, [], 0
+        engine = level.engine()
+        for tried, decisions in enumerate(plans, 1):
+            progress.report(f"searching from start {tried}")
+            aim = level.aim(engine, self.cost_size)
+            point = level.descend(engine, decisions, level.pulled(aim, _EVENNESS), "far")
+            if point.converged:
+                decisions = point.z[: level.grid.count]
+                found.append(_Optimum(decisions, level.sketch(decisions).cost, point))
+            costs = [optimum.cost for optimum in found]
+            agreed = len(found) == tried >= _LEAST_STARTS and np.ptp(costs) <= 2e-3 * self._size(min(costs))
+            if agreed or progress.seconds_left() < 0:
+                break
+        return sorted(found, key=lambda optimum: optimum.cost)
+
+    def refined(self, level: Level, schedule: Schedule, cost: float, nearness: Nearness = "near") -> Settled | None:
+        """The verified local optimum near a plan."""
+        progress.report("refining the plan")
+        engine = level.engine()
+        aim = level.pulled(level.aim(engine, self._size(cost)), _LAST_EVENNESS)
+        point = level.descend(engine, level.decisions(schedule), aim, nearness)
+        if not point.converged and nearness == "near" and progress.seconds_left() > 0:
+            return self.refined(level, schedule, cost, "far")
+        if not point.converged:
+            return None
+        point, setting = level.sharpen(engine, point, aim)
+        progress.report("verifying the plan")
+        settled = settle(engine, point, aim, setting)
+        if settled is None or not settled.verdict.holds:
+            return settled
+        priced = prices(engine.formulation, settled)
+        settled = calmed(level, settled, setting) if progress.seconds_left() > 0 else settled
+        verdict = replace(settled.verdict, plan=replace(settled.verdict.plan, prices=priced, optimality="local"))
+        return replace(settled, verdict=verdict)
+
+    def best(self, start: Schedule | None, alternatives: bool) -> Verdict | None:
+        """The best local optimum that holds."""
+        coarse = self.coarse
+        if start is not None:
+            settled = self.refined(self.fine, start, coarse.sketch(coarse.decisions(start)).cost)
+            return settled.verdict if settled and settled.verdict.holds else None
+        if is_large(self.fine.sketcher):
+            return self.best(coarse.grid.schedule((self.ranked or self.sketches)[0].decisions), False)
+        kinds = self._kinds(self.optima(starts.choose_starts(coarse, self.sketches, _MOST_STARTS)))
+        held: list[Verdict] = []
+        for optimum in kinds:
+            # Coarse costs are a little off, so a close second is refined too.
+            rival = not held or optimum.cost < kinds[0].cost + 0.05 * self._size(kinds[0].cost)
+            if held and (
+                progress.seconds_left() < 0 or not (rival or (alternatives and len(held) <= _MOST_ALTERNATIVES))
+            ):
+                break
+            strides = np.isfinite(self.grid.stride).any()
+            level = self.fine if rival or strides else coarse
+            settled = self.refined(level, coarse.grid.schedule(optimum.decisions), optimum.cost)
+            held += [settled.verdict] if settled and settled.verdict.holds else []
+        return self._with_alternatives(sorted(held, key=lambda verdict: verdict.cost)) if held else None
+
+    def _kinds(self, optima: list[_Optimum]) -> list[_Optimum]:
+        kinds: list[_Optimum] = []
+        for optimum in optima:
+            if all(self._differ(self.coarse.grid, optimum.decisions, optimum.cost, k.decisions, k.cost) for k in kinds):
+                kinds.append(optimum)
+        return kinds
+
+    def _differ(self, grid: Grid, plan: Array, cost: float, other: Array, other_cost: float) -> bool:
+        apart = abs(cost - other_cost) > 2e-3 * self._size(min(cost, other_cost))
+        return apart and starts.distance(grid, plan, other) > _OTHER_KIND
+
+    def _with_alternatives(self, held: list[Verdict]) -> Verdict:
+        best, grid = held[0], self.grid
+        own = grid.decisions(best.plan.schedule)
+        others = [
+            v.plan for v in held[1:] if self._differ(grid, grid.decisions(v.plan.schedule), v.cost, own, best.cost)
+        ]
+        return replace(best, plan=replace(best.plan, alternatives=tuple(others)))
+
+    def least_breaching(self, start: Schedule | None, thorough: bool) -> Verdict | None:
+        """Decides whether any plan holds by minimizing the breach: an engine's "infeasible" is no evidence."""
+        progress.report("looking for the least breach")
+        coarse, fine = self.coarse, self.fine
+        if start is None:
+            plans = starts.choose_starts(coarse, self.sketches, 1 if is_large(fine.sketcher) else 4)
+            found = [
+                least_excess(coarse, plan, "near")
+                for plan in [self.ranked[0].decisions, *plans]
+                if progress.seconds_left() > 0
+            ]
+            found = [pair for pair in found if pair[0].converged]
+            best = min(found, key=lambda pair: pair[1])[0].z[: coarse.grid.count] if found else self.ranked[0].decisions
+            start = coarse.grid.schedule(best)
+        point, _ = least_excess(fine, fine.decisions(start), "near")
+        point = point if point.converged else least_excess(fine, fine.decisions(start), "far")[0]
+        settled = least_breach(fine, point, self.cost_size, thorough) if point.converged else None
+        if settled is None:
+            return None
+        believed_to_hold = settled.point.z[fine.engine(elastic=True).formulation.excess].max(initial=0.0) < 1e-6
+        if believed_to_hold and not settled.verdict.holds:
+            return None
+        return replace(settled.verdict, plan=replace(settled.verdict.plan, optimality="local"))
+
+    def simple_plans(self, start: Schedule | None, rival: Verdict | None) -> list[Verdict]:
+        """Plans that were on hand and may beat `rival`: a solver's answer is never worse than these."""
+        schedules = [] if start is None else [self.grid.schedule(self.fine.decisions(start))]
+        for sketch in self.ranked[:1]:
+            if not (rival and rival.holds) or (self.coarse.breach(sketch) == 0 and sketch.cost < rival.cost):
+                schedules.append(self.grid.schedule(self.fine.decisions(self.coarse.grid.schedule(sketch.decisions))))
+        verdicts = []
+        for schedule in schedules:
+            try:
+                verdicts.append(judge(self.problem, Plan(schedule, "heuristic")))
+            except SolverError:
+                continue
+        return verdicts

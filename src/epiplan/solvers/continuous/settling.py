@@ -1,0 +1,137 @@
+"""Makes an engine's optimum hold on the replay, by moving each row's bound by the error that the replay shows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.problem import TOLERANCE, Plan
+from epiplan.errors import SolverError
+from epiplan.expr.evaluate import evaluate
+from epiplan.expr.graph import Array
+from epiplan.solvers.continuous.engine import Aim, Engine, Point
+from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.stage import Setting
+from epiplan.verify import chebyshev
+from epiplan.verify.judge import Verdict, judge
+
+_ROUNDS = 10
+_STAY_NEAR = 0.5
+_WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
+
+
+@dataclass(frozen=True)
+class Settled:
+    verdict: Verdict
+    point: Point
+    aim: Aim
+
+
+def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled | None:
+    """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
+    form, best = engine.formulation, None
+    margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
+    for _ in range(_ROUNDS):
+        try:
+            verdict = judge(form.terms.problem, Plan(form.grid.schedule(form.grid.tidy(point.z[: form.grid.count]))))
+        except SolverError:
+            break
+        if best is None or verdict.beats(best.verdict):
+            best = Settled(verdict, point, aim)
+        excess, size = excesses(form, verdict)
+        meant = np.zeros(len(excess), dtype=bool)
+        if form.excess.size:
+            meant = point.z[form.excess] > TOLERANCE
+        broken = (excess > 0.5 * TOLERANCE * size) & ~meant
+        row_high = form.row_high - _errors(form, point, verdict, setting)
+        gain = 0.0 if point.multipliers is None else _gain(point.multipliers, row_high - _margins(form, margins), aim)
+        stake = abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z)
+        if (not broken.any() and gain <= _WORTH_A_ROUND * stake) or progress.seconds_left() < -1:
+            break
+        # The next plan's errors will differ a little from this one's, so aim inside by a little of what was missed.
+        missed = np.where(
+            broken, excess / np.append(form.scales.paths[: form.terms.limit_paths], form.scales.gaps), 0.0
+        )
+        margins = np.where(margins > 0, margins + 2 * missed, np.minimum(0.05 * missed, 1e-5))
+        aim = replace(aim, row_high=row_high - _margins(form, margins))
+        point = resolve(engine, point, aim, setting)
+        if not point.converged:
+            break
+    return best
+
+
+def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Point:
+    """Solves again after a small change."""
+    grid = engine.formulation.grid
+    # Among plans that are about as good, the nearest has the errors that were just measured.
+    aim = aim.pulled(grid, point.z[: grid.count], _STAY_NEAR)
+    moved = engine.solve(point, aim, setting, "warm")
+    return moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
+
+
+def excesses(form: Formulation, verdict: Verdict) -> tuple[Array, Array]:
+    """The excess and size of each limit's entries, in the formulation's order."""
+    checks = sorted(verdict.checks, key=lambda check: not check.limit.every_moment)
+    excess, size = (np.concatenate([np.empty(0), *(getattr(c, key) for c in checks)]) for key in ("excess", "size"))
+    return excess, size
+
+
+def _gain(multipliers: Array, row_high: Array, aim: Aim) -> float:
+    """What the objective would gain, to first order, from the bounds that the replay allows."""
+    bounded = np.isfinite(row_high)
+    return float(multipliers[bounded] @ (row_high[bounded] - aim.row_high[bounded]))
+
+
+def _margins(form: Formulation, margins: Array) -> Array:
+    by_row = np.zeros(len(form.row_high))
+    by_path = np.append(margins[: form.terms.limit_paths], np.zeros(form.terms.peaks.size))
+    by_row[form.path_rows], by_row[form.gap_rows] = by_path[form.path_entry], margins[form.terms.limit_paths :]
+    return by_row
+
+
+def _errors(form: Formulation, point: Point, verdict: Verdict, setting: Setting) -> Array:
+    """By how much the replay exceeds what the engine believed, in each row."""
+    terms, run, errors = form.terms, verdict.run, np.zeros(len(form.row_high))
+    sketch = form.sketcher(point.z[: form.grid.count], setting)
+    if terms.paths.size:
+        believed = form.scaled(sketch.readings)[form.stage.paths]
+        first, top, last = np.arcsinh(_true_paths(form, verdict) / form.scales.paths[:, None])
+        at_start, at_end = first - believed[0], last - believed[2]
+        inside = np.where(top > np.maximum(first, last), top - believed[1], (at_start + at_end) / 2)
+        errors[form.path_rows] = np.array([at_start, inside, at_end])[form.path_point, form.path_entry, form.path_stage]
+    if terms.gaps.size:
+        # Peaks have their own rows, so only the sums' error belongs here.
+        true = {total: run.value(total)[:, None] for total in sketch.totals}
+        believed_gaps = form.sketcher.outer({**true, **form.sketcher.sums(sketch.readings)}, setting)[1]
+        errors[form.gap_rows] = (run.value(terms.gaps) - believed_gaps) / form.scales.gaps
+    return np.nan_to_num(errors, posinf=0.0, neginf=0.0)
+
+
+def _true_paths(form: Formulation, verdict: Verdict) -> Array:
+    """Each path on the replay at each stage's start, greatest point and end."""
+    grid, shares = form.grid, np.array([0.0, 1.0]) if form.stage.stepped else chebyshev.NODES
+    times = (grid.starts[:, None] * (1 - shares) + grid.times[1:, None] * shares).ravel()
+    moments = verdict.run.moments(times, ending=np.tile(shares == 1, grid.size))
+    values = evaluate(form.terms.paths.curve, **moments).reshape(-1, grid.size, len(shares))
+    tops = values.max(axis=2)
+    if not form.stage.stepped:
+        scale = form.scales.paths[:, None]
+        near = np.isfinite(tops) & (tops > np.minimum(tops.max(axis=1, keepdims=True), 0) - 0.1 * scale)
+        tops[near] = chebyshev.highest(values[near])[0]
+    return np.array([values[:, :, 0], tops, values[:, :, -1]])
+
+
+def prices(form: Formulation, settled: Settled) -> dict[str, float]:
+    """The change in the objective for each unit by which a limit's right side rises throughout."""
+    terms, multipliers = form.terms, settled.point.multipliers
+    if multipliers is None or not terms.problem.objective or not settled.aim.weight:
+        return {}
+    of_paths = np.bincount(form.path_entry, multipliers[form.path_rows], terms.paths.size) / form.scales.paths
+    pressures = np.append(of_paths[: terms.limit_paths], multipliers[form.gap_rows] / form.scales.gaps)
+    excess, size = excesses(form, settled.verdict)
+    # An interior-point method leaves a trace of pressure on limits that are nowhere near.
+    pressures = np.where(excess > -1e-2 * size, pressures, 0.0) / settled.aim.weight
+    entries = [(name, limit.sign) for limit in (*terms.moment_limits, *terms.total_limits) for name in limit.names]
+    return {
+        name: float(-sign * terms.problem.sense * p) + 0.0 for (name, sign), p in zip(entries, pressures, strict=True)
+    }

@@ -1,0 +1,92 @@
+"""One stage of the grid as a CasADi function: the step, and everything that the objective and limits read in it."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from epiplan.core.schedule import Schedule
+from epiplan.expr import graph
+from epiplan.expr.graph import Array
+from epiplan.numerics.methods import Method, euler, rosenbrock
+from epiplan.numerics.smoothing import has_kinks, smoothed
+from epiplan.numerics.symbolic import input_symbols, lower, symbol_type
+from epiplan.solvers.continuous.grid import Grid
+from epiplan.solvers.continuous.terms import Terms
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What may change from one solve to the next without building anything again.
+
+    `x` is the whole state at the first stage, `base` the grid's array of that name, and `held` the held inputs.
+    `width` is how far kinks are rounded. Time is moved on by `shift`.
+    """
+
+    x: Array
+    p: Array
+    base: Array
+    held: Schedule
+    width: float = 0.03
+    shift: float = 0.0
+    before: Array | None = None  # the controls before the first stage, if not rest
+
+
+class Stage:
+    """`function` maps (live states, controls, data) to (live states at the end, readings).
+
+    The readings are each path at the stage's start, its Bernstein point, and its end; then the integrals over the
+    stage, the final values and the curves whose variation counts. A parabola lies below the greatest of its ends and
+    its Bernstein point, so bounding those three bounds the path between the grid's points too.
+    """
+
+    def __init__(self, terms: Terms, method: Method) -> None:
+        self.terms, self.stepped = terms, method is euler
+        problem, live = terms.problem, terms.live.tolist()
+        families = (terms.paths, terms.integrals, terms.finals, terms.variations)
+        roots = [problem.model.rates, *(family.curve for family in families)]
+        self.kinked = has_kinks(roots)
+        roots = smoothed(problem, roots, graph.leaf("p", len(problem.model.nominal))) if self.kinked else roots
+        kind = self.kind = ca.SX if method is rosenbrock else symbol_type(roots)
+
+        inputs = input_symbols(problem, kind)
+        inputs["p"] = kind.sym("p", len(problem.model.nominal) + 1)
+        inputs["x"] = kind.sym("x", len(live))
+        whole = inputs["x"]
+        if len(live) < problem.model.initial.size:
+            # States that nothing reads get a harmless value.
+            position = np.full(problem.model.initial.size, len(live))
+            position[live] = np.arange(len(live))
+            whole = ca.vec(ca.vertcat(inputs["x"], 1.0)[position.tolist()])
+        rates, *curves = lower(roots, {**inputs, "x": whole})
+        rates = ca.vec(rates[live]) if live else kind(0, 1)
+        f, paths, integrands, finals, varied = (
+            ca.Function("part", list(inputs.values()), [ca.densify(part)], {"cse": True}) for part in (rates, *curves)
+        )
+
+        x, u, p, w, t = inputs.values()
+        h, w_end = kind.sym("h"), kind.sym("w_end", w.numel())
+        halfway, end = method(lambda state, time: f(state, u, p, w, time), x, t, h)
+        points = [(x, u, p, w, t), (halfway, u, p, w, t + h / 2), (end, u, p, w_end, t + h)]
+        first, last = paths(*points[0]), paths(*points[2])
+        if self.stepped:
+            between, integrals = first, h * integrands(*points[0])
+        else:
+            between = 2 * paths(*points[1]) - (first + last) / 2
+            integrals = h / 6 * (integrands(*points[0]) + 4 * integrands(*points[1]) + integrands(*points[2]))
+        readings = ca.vertcat(first, between, last, integrals, finals(*points[2]), varied(*points[0]))
+        data = ca.vertcat(p, w, w_end, t, h)
+        self.function = ca.Function("stage", [x, u, data], [ca.densify(end), ca.densify(readings)], {"cse": True})
+
+        sizes = [3 * terms.paths.size, terms.integrals.size, terms.finals.size, terms.variations.size]
+        self.size = sum(sizes)
+        # Positions among the readings; those of the paths are by (point, entry).
+        paths_at, self.integrals, self.finals, self.variations = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
+        self.paths = paths_at.reshape(3, terms.paths.size)
+
+    def data(self, grid: Grid, setting: Setting) -> Array:
+        """The function's third argument, for each stage."""
+        times = grid.times + setting.shift
+        p = np.repeat(np.append(setting.p, setting.width)[:, None], grid.size, axis=1)
+        w = setting.held.at(times[:-1])
+        return np.vstack([p, w, setting.held.at(times[1:]) if self.stepped else w, times[:-1], grid.lengths])
