@@ -1,5 +1,7 @@
 """The command line: a thin layer over the public verbs. Nothing heavy is imported until a command needs it."""
 
+import atexit
+import gc
 import os
 from collections.abc import Sequence
 
@@ -8,12 +10,15 @@ from epiplan.cli.arguments import parse
 from epiplan.errors import EpiplanError, InputError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
+_RESUMING = " Repeat the command to go on from the runs that were finished."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit code."""
-    # Our matrices are small: BLAS threads cost more to start than they save, and compete with a sweep's workers.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    console.open_missing_streams()
+    if arguments is None:
+        _tune_process()
+    options = None
     try:
         options = parse(arguments)
         from epiplan.cli.commands import run
@@ -23,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.show("")
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        console.note("Interrupted.")
+        console.note(f"Interrupted.{_RESUMING if getattr(options, 'command', '') in ('sweep', 'compare') else ''}")
         return INTERRUPTED
     except Exception as error:
         if os.environ.get("EPIPLAN_DEBUG"):
@@ -32,6 +37,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         console.note(f"error: {_message(error)}")
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _tune_process() -> None:
+    # Our matrices are small: BLAS threads cost more to start than they save, and compete with a sweep's workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage, and at exit there is no point in looking for any.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _message(error: Exception) -> str:

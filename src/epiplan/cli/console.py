@@ -1,6 +1,7 @@
 """Writing to a terminal, a file or a pipe, whatever its encoding and whether or not anyone still reads it."""
 
 import codecs
+import errno
 import os
 import sys
 from collections.abc import Iterator
@@ -14,6 +15,13 @@ _HIDDEN = [*range(0x20), *range(0x7F, 0xA0), *range(0x202A, 0x202F), *range(0x20
 _ESCAPES = {code: ascii(chr(code))[1:-1] for code in _HIDDEN if chr(code) not in "\n\t"}
 
 
+def open_missing_streams() -> None:
+    """A scheduled job or a windowed program may start without them."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: PTH123, SIM115
+
+
 def printable(text: str, stream: TextIO) -> str:
     encoding = stream.encoding or "utf-8"
     return text.translate(_ESCAPES).encode(encoding, "backslashreplace").decode(encoding)
@@ -21,13 +29,12 @@ def printable(text: str, stream: TextIO) -> str:
 
 def show(text: str) -> None:
     """Text for people, on standard output."""
-    if sys.stdout:
-        _output(printable(text, sys.stdout) + "\n" * bool(text))
+    _output(printable(text, sys.stdout) + "\n" * bool(text))
 
 
 def show_file(text: str) -> None:
     """The content of a file, on standard output: in UTF-8 when redirected, since that is how it will be read."""
-    if not sys.stdout or sys.stdout.isatty():
+    if sys.stdout.isatty():
         return show(text.rstrip("\n"))
     if hasattr(sys.stdout, "reconfigure") and codecs.lookup(sys.stdout.encoding).name != "utf-8":
         sys.stdout.reconfigure(encoding="utf-8")
@@ -36,9 +43,8 @@ def show_file(text: str) -> None:
 
 def note(text: str) -> None:
     """A line on standard error."""
-    if sys.stderr:
-        with suppress(OSError):
-            write(sys.stderr, printable(text, sys.stderr) + "\n")
+    with suppress(OSError):
+        write(sys.stderr, printable(text, sys.stderr) + "\n")
 
 
 def write(stream: TextIO, text: str) -> None:
@@ -56,8 +62,6 @@ def _output(text: str) -> None:
     try:
         write(sys.stdout, text)
     except OSError as error:
-        import errno
-
         # A reader that has left (`| head`) is no failure. Windows reports it as EINVAL.
         if error.errno not in (errno.EPIPE, errno.EINVAL):
             raise InputError(f"cannot write the output: {error.strerror}", "Check where it is sent.") from None

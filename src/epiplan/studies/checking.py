@@ -30,7 +30,9 @@ def check(scenario: ScenarioLike) -> Result:
     start = _inputs_at_start(problem)
     _require_finite_rates(scenario, start)
     parameters = {entry.key: scope.lookup(entry.key).node for entry in scenario.root["parameters"].entries()}
-    values = {name: own[:, 0] for name, own in zip(parameters, Program([*parameters.values()])(**start), strict=True)}
+    values = {
+        name: own[:, 0] for name, own in zip(parameters, Program([*parameters.values()])(None, **start), strict=True)
+    }
     warnings = [*scope.warnings, *doubts, *transposed_matrices(scenario, values), *unused(scenario)]
     return Result(
         {

@@ -28,7 +28,10 @@ def _measures(result: Content) -> list[str]:
         return []
     lines = []
     for label, own in groupby(stages, lambda stage: stage.label):
-        lines += section(label, table([(stage.period, stage.text) for stage in own]))
+        lines += section(
+            f"Control {label}" if label in result["controls"] else label,
+            table([(stage.period, stage.text) for stage in own]),
+        )
     rules = bullets(wording.rules(result))
     return [*lines, "", *rules] if rules else lines
 

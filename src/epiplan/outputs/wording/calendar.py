@@ -1,6 +1,7 @@
 """The plan as a few stages with dates, and standing rules in words."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def stages(result: Content) -> list[Stage]:
 def on_one_grid(courses: Content) -> tuple[Array, Array]:
     """The edges of the periods in which no control changes, and a row of values for each control."""
     starts = [np.array([segment["from"] for segment in course]) for course in courses.values()]
-    times = np.unique(np.concatenate(starts))
+    times = np.array(sorted({t for own in starts for t in own.tolist()}))
     values = [
         np.array([segment["value"] for segment in course])[np.searchsorted(own, times, side="right") - 1]
         for own, course in zip(starts, courses.values(), strict=True)
@@ -63,8 +64,8 @@ def on_one_grid(courses: Content) -> tuple[Array, Array]:
 def _stages(control: str, label: str, edges: Array, values: Array, about: Content, clock: Clock) -> list[Stage]:
     changed = np.append(True, np.diff(values) != 0)
     edges, values = np.append(edges[:-1][changed], edges[-1]), values[changed]
-    if len(values) <= (shapes.MOST_STRETCHES if about["policy"] == "free" else _MOST_ORDERS):
-        ranges = [(index, index + 1) for index in range(len(values))]
+    if about["policy"] != "free" and len(values) <= _MOST_ORDERS:
+        ranges = list(pairwise(range(len(values) + 1)))
     else:
         ranges = shapes.stretches(edges, values, about["every"])
     found, lengths = [], np.diff(edges)

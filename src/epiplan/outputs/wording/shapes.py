@@ -14,6 +14,8 @@ _FLAT = 2e-3  # of the course's range
 def stretches(edges: Array, values: Array, every: float) -> list[tuple[int, int]]:
     """Ranges of `values`, each of which is level or moves one way, ignoring ever more detail until they are few."""
     level = _level_runs(values)
+    if len(level) <= MOST_STRETCHES:
+        return level
     for detail in (0.005, 0.01, 0.02, 0.05, 0.1):
         cuts, moving_since = {0, len(values)}, 0
         plateaus = [run for run in level if _is_plateau(run, edges, every, detail)]
@@ -66,6 +68,8 @@ def describe(values: Array, lengths: Array, scale: float) -> str:
     if len(values) == 1:
         return f"at {amount(mean)}"
     low, high = (_level(value, scale) for value in (values.min(), values.max()))
+    if np.ptp(values) <= 2 * _FLAT * scale:
+        return f"at about {_level(mean, scale / 10)}"
     if np.ptp(values) <= 0.02 * scale or low == high:
         return f"at about {_level(mean, scale)}"
     for inner in (values, values[1:], values[:-1], values[1:-1]) if len(values) > 4 else (values,):

@@ -1,0 +1,147 @@
+import json
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import epiplan
+from epiplan.outputs import wording
+from epiplan.outputs.summary import summary
+
+
+def followed(values, **changes):
+    """`flatten` under a schedule of evenly spaced values."""
+    schedule = {"t": np.linspace(0, 100, len(values), endpoint=False), "u": values}
+    return epiplan.simulate(epiplan.load("flatten", set=changes), schedule=schedule)
+
+
+def told(values):
+    """The stages of a course with a value a day, without running a model."""
+    about = {
+        "time": {"length": len(values), "unit": "day", "start": None, "step": None, "today": 0},
+        "controls": {"u": {"label": "u", "policy": "free", "every": 1}},
+    }
+    course = [{"from": day, "until": day + 1, "value": float(value)} for day, value in enumerate(values)]
+    return wording.stages({"about": about, "controls": {"u": course}})
+
+
+def regions(count):
+    labels = [f"r{index}" for index in range(count)]
+    return {
+        "time": {"length": 10},
+        "groups": {"region": labels},
+        "parameters": {"growth": {"by": "region", "values": np.linspace(0, 0.1, count)}},
+        "compartments": {"I": {"by": "region", "initial": 1}},
+        "equations": {"I": "(growth - v) * I"},
+        "outputs": {"each": "final(I)", "total": "final(sum(I))"},
+        "controls": {"v": {"by": "region", "label": "Doses"}},
+        "limits": {"beds": "I <= exp(0.985)"},
+    }
+
+
+def test_a_thousand_periods_become_three_stages():
+    values = np.concatenate([np.zeros(140), [0.17], np.linspace(0.39, 0.001, 109), np.zeros(750)])
+    assert [(stage.start, stage.end, stage.text) for stage in told(values)] == [
+        (0, 140, "at 0"),
+        (140, 250, "easing from 0.39 to 0"),
+        (250, 1000, "at 0"),
+    ]
+
+
+def test_a_hump_is_a_rise_and_a_fall():
+    rise, fall = told(0.8 * np.sin(np.linspace(0, np.pi, 301)) ** 2)
+    assert (rise.text, fall.text, rise.end) == ("rising from 0 to 0.8", "easing from 0.8 to 0", 150)
+
+
+def test_chatter_is_told_as_a_range():
+    quiet, restless = told([0] * 50 + [0.5, 0.1] * 75)
+    assert (quiet.text, restless.text) == ("at 0", "between 0.1 and 0.5, 0.3 on average")
+
+
+@settings(derandomize=True, max_examples=60, deadline=None)
+@given(st.lists(st.tuples(st.floats(-1e6, 1e6), st.integers(1, 40)), min_size=1, max_size=60))
+def test_stages_are_few_cover_the_run_and_keep_the_integral(runs):
+    values = np.repeat(*zip(*runs, strict=True))
+    stages = told(values)
+    assert len(stages) <= 7
+    assert (stages[0].start, stages[-1].end) == (0, len(values))
+    assert all(before.end == after.start for before, after in pairwise(stages))
+    assert sum(stage.mean * (stage.end - stage.start) for stage in stages) == pytest.approx(values.sum(), abs=1e-3)
+
+
+def test_figures_and_limits_stand_beside_those_with_no_measures():
+    result = followed([0.25], **{"time.start": "2020-03-01"})
+    (limit,) = wording.limit_rows(result)
+    # The closed form of SIR's peak gives 0.06972 at beta = 0.375, and 0.1585 at 0.5.
+    assert (limit.holds, limit.baseline) == (True, "broken, at 0.1585")
+    assert limit.margin.startswith("reaches 0.06972 on ")
+    assert limit.margin.endswith("March 2020, 30% under its bound of 0.1")
+    objective, _, moment = wording.figure_rows(result)
+    assert (objective.value, objective.baseline, moment.baseline) == ("25", "0", "18 March 2020")
+    assert wording.verdict(result) == "With these measures the limit capacity holds."
+
+
+def test_a_slight_breach_shows_enough_digits_to_be_seen():
+    (limit,) = wording.limit_rows(followed([0.0], cap=0.158451))
+    assert not limit.holds
+    assert "reaches 0.158452" in limit.margin
+    assert "over its bound of 0.158451" in limit.margin
+
+
+@pytest.mark.parametrize("optimality", ["proven", "local", "heuristic"])
+@pytest.mark.parametrize(("level", "status"), [(0.25, "ok"), (0.01, "infeasible")])
+def test_only_what_is_proven_is_said_to_be(optimality, level, status):
+    said = wording.verdict({**followed([level]), "command": "plan", "status": status, "optimality": optimality})
+    assert ("every candidate was tried" in said) == (optimality == "proven")
+    assert ("breaks the limit capacity" in said) == (status == "infeasible")
+
+
+def test_explanations_put_the_results_keys_into_words():
+    result = followed([0.25], cap=5000).to_dict()
+    result["limits"]["capacity"]["price"] = -0.02
+    result |= {"free_objective": 20, "latest_start": 9, "cost_of_delay": [{"start": 9, "objective": 30}]}
+    result["uniform"] = {"objective": 50, "holds": False, "figures": {}}
+    said = " ".join(wording.explanations(result))
+    assert "100 more on the bound of capacity (now 5,000) would save about 2 (8%)" in said
+    assert "simplicity costs 5" in said
+    assert "wait until day 9" in said
+    assert "30 from day 9" in said
+    assert "the same would score 50 (+100%), and break a limit" in said
+
+
+def test_a_trigger_is_told_as_a_rule():
+    tiers = [{"level": 0.2, "on": 0.05, "off": 0.03}, {"level": 0.5, "on": 0.08}]
+    result = epiplan.simulate(epiplan.load("flatten-trigger", set={"controls.u.tiers": tiers}))
+    assert wording.rules(result) == [
+        "The rule for u: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. At 0.08 or more, go to "
+        "0.5; below 0.08, step down to 0.2. A tier stays at least 7 days. A change takes effect 2 days later."
+    ]
+
+
+def test_a_hundred_groups_fit_on_a_screen():
+    doses = {f"v[r{index}]": [0.0] for index in range(101)} | {"v[r100]": [0.5]}
+    text = summary(epiplan.simulate(regions(101), schedule={"t": [0], **doses}))
+    flat = " ".join(text.split())
+    assert len(text.splitlines()) < 30
+    assert "broken in 1 of 101 groups (r99)" in flat
+    assert "with no measures: broken in 2 of 101 groups" in flat
+    assert "highest in r100 (0.5)" in flat
+    assert text.index("total") < text.index("each[r99]")
+
+
+def test_a_comparison_shows_differences_from_the_first():
+    scenarios = {name: epiplan.load("flatten", set={"beta": beta}) for name, beta in (("fast", 0.5), ("slow", 0.375))}
+    assert "capacity: worst 0.1585 BROKEN 0.06972 (-56%)" in " ".join(
+        epiplan.compare(scenarios, run="simulate").summary().split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("verb", "example"),
+    [("simulate", "flatten-uncertain"), ("fit", "school"), ("control", "waning"), ("check", "ages")],
+)
+def test_a_result_read_back_from_json_has_the_same_summary(verb, example):
+    result = getattr(epiplan, verb)(example)
+    assert summary(json.loads(result.to_json())) == result.summary()
