@@ -46,15 +46,19 @@ def percent(share: float, digits: int = 2) -> str:
 
 
 def change(value: float | None, reference: float | None) -> str:
-    """As in "+12%"; the plain difference where a share would mean nothing."""
+    """As in "+12%" or "15 times"; the plain difference where a share would mean nothing."""
     if value is None or reference is None or not known(value - reference):
         return ""
     difference = value - reference
     if abs(difference) <= 1e-9 * abs(reference):
         return "same"
-    relative = reference > 0 and value >= 0 and difference < 10 * reference
-    return ("+" if difference > 0 else "-") + (
-        percent(abs(difference) / reference) if relative else amount(abs(difference))
+    sign = "+" if difference > 0 else "-"
+    if reference <= 0 or value < 0:
+        return sign + amount(abs(difference))
+    return (
+        f"{amount(value / reference, 3)} times"
+        if value >= 10 * reference
+        else sign + percent(abs(difference) / reference)
     )
 
 
