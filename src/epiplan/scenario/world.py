@@ -34,7 +34,7 @@ def world_scenario(scenario: Scenario) -> Scenario:
     if not entry:
         return scenario
     with entry.blamed():
-        world = read_scenario(entry.text(), scenario.files, example=False)
+        world = read_scenario(entry.text(), scenario.files)
     data, origins = copy.deepcopy(world.document.data), dict(world.document.origins)
     time = world.root["time"]
     if (unit := time["unit"].text("day" if time else clock.unit)) != clock.unit:
