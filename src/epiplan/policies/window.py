@@ -68,8 +68,8 @@ class WindowLever(Branching):
         self._after, self._listed = REST if orders.after is None else orders.after, count is not None
         self._shortest = orders.length.low
         periods = np.round(control.every * np.arange(1, len(control.moments) + 1), 12)
-        # An order of whole periods may end with the short last one.
-        self._reach = control.start + periods[-1] if orders.length.values is None else control.end
+        # The last of an order's whole periods may be cut short by the end.
+        self._reach = control.end + control.every - 3 * _NEAR if orders.length.values is None else control.end
         self.lengths = _within(orders.length, periods, _NEAR, self._reach - control.start)
         starts = _within(orders.start, control.moments, control.start, control.end - 2 * _NEAR)
         self.starts = starts[self._fits(starts, self.lengths[0])] if self.lengths.size else starts[:0]

@@ -72,9 +72,10 @@ class _Reader:
             return [Choice.among(value) for value in read(entry)]
         entry.only("min", "max", "step")
         low, high = (ends[i] if ends and not entry[key] else read(entry[key]) for i, key in enumerate(("min", "max")))
+        low, high = low if entry["min"] else np.minimum(low, high), high if entry["max"] else np.maximum(low, high)
         for group in np.flatnonzero(low > high)[:1]:
             message = f"the range is empty: min is {low[group]:g} and max is {high[group]:g}"
-            raise (entry["max"] or entry["min"]).error(message, "Make max at least min.")
+            raise entry["max"].error(message, "Make max at least min.")
         ranges = zip(low.tolist(), high.tolist(), strict=True)
         return [self._stepped(entry["step"], *each) if entry["step"] else Choice.between(*each) for each in ranges]
 

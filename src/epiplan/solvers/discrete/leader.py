@@ -53,6 +53,11 @@ class Leader:
             self.genome, self.key = genomes[row], keys[row + 1]
         self.runners = self.runners.joined(genomes, keys[1:], _KEPT)
 
+    def swap(self, genome: Array) -> None:
+        """Takes a genome that is as good as the leader in its place, unless the verifier disagrees."""
+        if not np.array_equal(genome, np.asarray(self.genome)) and (self._breach(genome) == 0) == self.holds:
+            self.genome = genome
+
     def verdict(self, genome: Array | None = None) -> Verdict:
         genome = self.genome if genome is None else genome
         assert genome is not None

@@ -75,7 +75,7 @@ class _Mixer:
         self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
 
     def round_the_free_plan(self) -> None:
-        """Searches the discrete controls under the courses that the free ones would take if all were free, or rested."""
+        """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""
         self._respond(self._problem.rest)
         loosened = [
             each.policy.relaxed(each) if isinstance(each.policy, Discrete) else each for each in self._problem.controls

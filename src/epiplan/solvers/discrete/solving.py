@@ -11,6 +11,7 @@ from epiplan.expr.graph import Array
 from epiplan.numerics.stepping import Stepping, choose_stepping
 from epiplan.solvers.discrete.evolution import scored, search, tune
 from epiplan.solvers.discrete.leader import Leader
+from epiplan.solvers.discrete.rounding import rounded
 from epiplan.solvers.discrete.scoring import Scoring
 from epiplan.solvers.discrete.space import Space
 from epiplan.solvers.discrete.tree import Tree
@@ -68,6 +69,8 @@ def _lead(
         complete = _explore(scoring, leader, False, share)
     if not complete:
         evolve(scoring, leader, share * _EVOLUTION)
+        if leader.genome is not None and progress.seconds_left() > 0:
+            leader.swap(rounded(space, scoring, leader.genome, scoring.effort.width(0.05, 40, 600)))
     return complete, scoring
 
 
@@ -97,7 +100,7 @@ def evolve(scoring: Scoring, leader: Leader, seconds: float) -> None:
     found = search(space, scoring, leader.runners.genomes, width, rounds)
     for _ in range(3 if space.tunable else 0):
         verdict = leader.verdict(found.genome)
-        if verdict.holds or found.keys[0, 0] > 0 or progress.seconds_left() <= 0:
+        if verdict.margin > -1e-9 or found.keys[0, 0] > 0 or progress.seconds_left() <= 0:
             break
         scoring.calibrate(found.genome, verdict)
         found = tune(space, scoring, scored(scoring, found.genomes, width), np.random.default_rng(0), width, 4, 2e-4)
