@@ -16,6 +16,7 @@ from epiplan.outputs.charts.parts import BAR_ROOM, distinct, labelled_bars, pane
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import Spec, look
 from epiplan.outputs.charts.timeline import Line, Timeline, as_steps
+from epiplan.outputs.summary.layout import shortened
 from epiplan.outputs.wording.rows import tightest_first
 from epiplan.outputs.wording.terms import by_stem
 
@@ -32,11 +33,11 @@ def comparison_panels(result: Mapping[str, Any]) -> list[Spec]:
 def _bars(measure: Measure, labels: Sequence[str], runs: Sequence[Run]) -> Spec:
     rows = []
     for at, (label, run, value) in enumerate(zip(labels, runs, measure.values, strict=True)):
-        remarks = [
-            measure.change(at),
-            "" if run["status"] == "ok" else STATUS_NAMES[run["status"]].lower(),
-        ]
-        text = f"{label}: {amount(value)}" + (f" ({', '.join(filter(None, remarks))})" if any(remarks) else "")
+        outcome = "" if run["status"] == "ok" else STATUS_NAMES[run["status"]].lower()
+        remarks = ", ".join(filter(None, [measure.change(at), outcome]))
+        text = f"{shortened(label, 28)}: {'–' if value is None else amount(value)}" + (
+            f" ({remarks})" if remarks else ""
+        )
         bound = measure.bounds[at] if measure.bounds else None
         rows.append({"text": text, "x": value, "bound": bound, "colour": look(at)[0]})
     note = "Upright marks are the limits." if measure.bounds else ""
@@ -52,7 +53,7 @@ def overlays(labels: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
         return []
     overlay = _Overlay(shown)
     limits = [overlay.limit(name) for name in overlay.names("limits", lambda limit: limit["every_moment"])]
-    controls = [overlay.control(name) for name in overlay.names("controls")]
+    controls = [overlay.control(name) for name in overlay.names("controls") if overlay.uses(name)]
     return [*limits, *controls, *([] if limits else map(overlay.compartment, overlay.names("compartments")))]
 
 
@@ -76,6 +77,11 @@ class _Overlay:
     def names(self, kind: str, wanted: Callable[[Any], bool] = lambda _: True) -> list[str]:
         found = (name for _, _, run in self._runs for name, each in run.about[kind].items() if wanted(each))
         return list(dict.fromkeys(found))[:_MOST_OF_A_KIND]
+
+    def uses(self, control: str) -> bool:
+        return any(
+            run.rows(run.series, control, each["by"]).any() for *_, run, each in self._having("controls", control)
+        )
 
     def _having(self, kind: str, name: str) -> list[tuple[str, int, Reading, Any]]:
         return [(label, at, run, run.about[kind][name]) for label, at, run in self._runs if name in run.about[kind]]

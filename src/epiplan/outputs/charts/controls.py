@@ -60,7 +60,7 @@ def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     edges, values = mean_by_period(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
     note, order = f"By {' and '.join(control['by'])}.", np.arange(len(labels))
     if len(labels) > 24:  # A few groups, such as ages, have an order of their own.
-        order = np.argsort(-(values @ np.diff(edges)), kind="stable")[:_MOST_ROWS]
+        order = np.argsort(-(values @ np.diff(edges)).astype(np.float32), kind="stable")[:_MOST_ROWS]
         shown = f"the first {len(order)} of {len(labels):,}" if len(order) < len(labels) else f"all {len(labels)}"
         note = f"By {' and '.join(control['by'])}, from most to least: {shown}."
     places, rows = np.array(timeline.places(edges)), []
@@ -72,8 +72,7 @@ def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     y = name_axis("name", [labels[row] for row in order], labelFontSize=min(11, row_height - 0.5), labelLimit=100)
     tooltip = [*tips(name="Group"), {"field": "value", "type": "quantitative", "title": "Value", "format": ",.4~g"}]
     encoding = {
-        "x": timeline.x(),
-        "x2": {"field": "x2"},
+        **timeline.stretch(),
         "y": y,
         "color": shading(*extent([0.0], values)),
         "tooltip": tooltip,

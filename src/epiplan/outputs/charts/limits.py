@@ -22,6 +22,7 @@ from epiplan.outputs.charts.parts import (
 from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import BLUE, DASHED, DOTTED, GREY, INK, RED, Spec, look
 from epiplan.outputs.charts.timeline import Line, as_steps
+from epiplan.outputs.summary.layout import shortened
 from epiplan.outputs.wording.rows import tightest_first
 from epiplan.outputs.wording.terms import by_stem, group, known, moment, percent
 
@@ -83,13 +84,14 @@ def _limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     return timeline.panel("limit", limit_title(name, limit), " ".join(notes), layers, 220, wide=True)
 
 
-def _standing(run: Reading, check: Mapping[str, Any]) -> str:
-    worst = f"{amount(check['worst'])} against {amount(check['bound'])}"
-    when = f" ({moment(run.clock, check['at'])})" if known(check.get("at")) else ""
+def _standing(run: Reading, check: Mapping[str, Any], every_moment: bool = True) -> str:
     if check.get("risk") is not None:
         outcome = "Within the accepted risk" if check["holds"] else "Too risky"
         return f"{outcome}: broken in {percent(check['risk'], 3)} of futures."
-    return f"{'Holds' if check['holds'] else 'Broken'}: at worst {worst}{when}."
+    sides = f"{amount(check['worst'])} against {amount(check['bound'])}"
+    if every_moment and known(check["at"]):
+        sides = f"at worst {sides} ({moment(run.clock, check['at'])})"
+    return f"{'Holds' if check['holds'] else 'Broken'}: {sides}."
 
 
 def _peak(check: Mapping[str, Any], line: Line) -> float:
@@ -165,7 +167,7 @@ def _total(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         bars = [(group(entry), checks[entry], BLUE) for entry in tightest_first(checks)[:_MOST_BARS]]
         note = f"The {len(bars)} groups with the least margin, of {len(checks)}." if len(checks) > len(bars) else ""
     else:
-        bars, note = [(run.name, checks[name], BLUE)], _standing(run, {**checks[name], "at": None})
+        bars, note = [(run.name, checks[name], BLUE)], _standing(run, checks[name], every_moment=False)
     reach = _ROOM * extent([0.0], *(floats([check["worst"], check["bound"]]) for _, check, _ in bars))[1] or np.inf
     if run.baseline and not limit["by"]:
         bars.append((run.baseline_name, run.baseline["limits"][name], GREY))
@@ -173,7 +175,7 @@ def _total(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     for label, check, colour in bars:
         worst, bound = listed(floats([check["worst"], check["bound"]]))
         cut = worst is not None and worst > reach
-        text = f"{label}: {amount(worst)}{' (bar cut short)' if cut else ''}"
+        text = f"{shortened(label, 32)}: {amount(worst)}{' (bar cut short)' if cut else ''}"
         rows.append({"text": text, "x": reach if cut else worst, "bound": bound, "colour": colour})
     note = f"{note} The upright mark is the limit.".strip()
     return panel("total", limit_title(name, limit), note, labelled_bars(rows), BAR_ROOM * len(rows))

@@ -1,11 +1,11 @@
 """Panels laid out as one picture."""
 
-import itertools
 import textwrap
 from collections.abc import Sequence
 
 from epiplan.outputs.charts.parts import SCHEMA, WIDE, layer
 from epiplan.outputs.charts.style import CONFIG, Spec
+from epiplan.outputs.charts.timeline import point_tips
 
 _APART = {"scale": dict.fromkeys(("x", "y", "color", "strokeDash", "shape"), "independent")}
 _LETTER_WIDTH = 0.49  # of the font's size, on average
@@ -32,8 +32,7 @@ def _rows(panels: Sequence[Spec]) -> list[list[Spec]]:
 
 
 def sheet(title: str, note: str, panels: Sequence[Spec], interactive: bool) -> Spec:
-    numbers = itertools.count()
-    rows = [[_placed(panel, next(numbers), interactive) for panel in row] for row in _rows(panels)]
+    rows = [[_placed(panel, interactive) for panel in row] for row in _rows(panels)]
     rows = rows or [
         [{**layer([{}], {"type": "text", "text": "There is nothing to draw."}), "width": WIDE, "height": 60}]
     ]
@@ -49,10 +48,10 @@ def sheet(title: str, note: str, panels: Sequence[Spec], interactive: bool) -> S
     }
 
 
-def _placed(panel: Spec, index: int, interactive: bool) -> Spec:
+def _placed(panel: Spec, interactive: bool) -> Spec:
     width, (title, note) = panel["width"], panel["title"].values()
     heading = {"text": _wrapped(title, width, 15), **({"subtitle": _wrapped(note, width, 11.5)} if note else {})}
-    layers = _layers(panel["layer"], f"nearest_{index}" if interactive else None, max(2, width // 150))
+    layers = _layers(panel["layer"], interactive, max(2, width // 150))
     return {
         "title": heading,
         "layer": layers,
@@ -60,25 +59,19 @@ def _placed(panel: Spec, index: int, interactive: bool) -> Spec:
     }
 
 
-def _layers(layers: Sequence[Spec], hover: str | None, legend_columns: int) -> list[Spec]:
-    """The layers without the cursor. The hover's selection needs a name of its own in each panel, or is left out."""
+def _layers(layers: Sequence[Spec], interactive: bool, legend_columns: int) -> list[Spec]:
+    """The layers without the cursor, and without names, which may not repeat in a sheet."""
     kept = []
     for each in layers:
+        own = {key: value for key, value in each.items() if key != "name"}
         if "layer" in each:
-            kept.append({**each, "layer": _layers(each["layer"], hover, legend_columns)})
-        elif "name" not in each:
-            kept.append({**each, "encoding": _wrapped_legends(each["encoding"], legend_columns)})
-        elif each["name"] == "hover" and hover:
-            opacity = {"condition": {"param": hover, "empty": False, "value": 1}, "value": 0}
-            params = [{**each["params"][0], "name": hover}]
-            kept.append(
-                {
-                    **each,
-                    "name": f"{hover}_view",
-                    "params": params,
-                    "encoding": {**each["encoding"], "opacity": opacity},
-                }
-            )
+            kept.append({**own, "layer": _layers(each["layer"], interactive, legend_columns)})
+        elif each.get("name") != "cursor":
+            kept.append({**own, "encoding": _wrapped_legends(each["encoding"], legend_columns)})
+        if interactive and each.get("name") == "lines":
+            x, y = each["encoding"]["x"], each["encoding"]["y"]
+            unseen = {"type": "circle", "size": 120, "opacity": 0, "clip": True}
+            kept.append({**own, "mark": unseen, "encoding": {"x": x, "y": y, "tooltip": point_tips(x)}})
     return kept
 
 

@@ -71,7 +71,10 @@ def _curve(run: Reading, name: str) -> Spec:
     layers = [run.timeline.band(run.t, fan[0], fan[2], y)] if fan is not None else []
     note = "The band holds 90% of futures." if layers else ""
     low, high = extent(lines[0].y)
-    note = f"Constant at {amount(low)}. {note}".strip() if low == high else note
+    if not np.isfinite(lines[0].y).all():
+        note = f"Not drawn where it is not a finite number. {note}".strip()
+    elif low == high:
+        note = f"Constant at {amount(low)}. {note}".strip()
     return run.timeline.panel("curve", name, note, [*layers, run.timeline.lines(lines, y)])
 
 

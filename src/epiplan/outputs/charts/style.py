@@ -5,8 +5,9 @@ from typing import Any
 Spec = dict[str, Any]
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart, less its pale yellow.
-BLUE, ORANGE, GREEN, PINK, SKY, RED, BLACK = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#222222"
-PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, BLACK, RED)
+# Its pink, which looks much like its blue without red cones, gives way to Paul Tol's wine.
+BLUE, ORANGE, GREEN, WINE, SKY, RED, BLACK = "#0072b2", "#e69f00", "#009e73", "#882255", "#56b4e9", "#d55e00", "#222222"
+PALETTE = (BLUE, ORANGE, GREEN, WINE, SKY, BLACK, RED)
 GREY, MUTED, INK, PALE = "#8a929b", "#56606b", "#1b2530", "#eef1f4"
 SHADES = ("#f2f7fb", "#9ecae1", "#3182bd", "#08306b")
 

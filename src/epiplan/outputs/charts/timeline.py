@@ -23,7 +23,6 @@ from epiplan.outputs.charts.parts import (
 from epiplan.outputs.charts.style import BLUE, INK, PALE, SOLID, Spec
 
 _DAY = 86_400_000  # milliseconds
-_TIPS = tips(name="What", when="When", value="Value")
 
 
 @dataclass(frozen=True)
@@ -70,6 +69,14 @@ class Timeline:
             "type": "temporal",
             "scale": {"domain": ends, "type": "utc", "nice": False},
             "axis": axis,
+        }
+
+    def stretch(self) -> Spec:
+        """The encoding of marks from `x` to `x2`. Vega-Lite misreads a domain of dates there, so it has none."""
+        x = self.x()
+        return {
+            "x": {**x, "scale": {key: x["scale"][key] for key in x["scale"] if key != "domain"}},
+            "x2": {"field": "x2"},
         }
 
     def _spelled_out(self, t: float) -> Spec:
@@ -122,37 +129,34 @@ class Timeline:
         rows = [dict(zip(("x", "x2"), self.places([self.clock.length, self.end]), strict=True))]
         label = {"type": "text", "align": "right", "dx": -4, "baseline": "top", "text": "after the end"}
         return [
-            layer(rows, {"type": "rect", "color": PALE, "opacity": 0.8}, x=self.x(), x2={"field": "x2"}),
+            layer(rows, {"type": "rect", "color": PALE, "opacity": 0.8}, **self.stretch()),
             layer(rows, label, x=self.x("x2"), y={"value": 2}),
         ]
 
     def lines(
         self, lines: Sequence[Line], y: Spec | None = None, always_named: bool = False, clip: bool = False
     ) -> Spec:
-        """Lines, dashed ones and then the first on top, with a value shown on hover. Lines of one name look alike."""
+        """Lines, with dashed ones and then the first on top. Lines of one name look alike."""
         rows = []
-        for place, line in enumerate(sorted(lines[::-1], key=lambda line: line.dash != SOLID)):
+        for place, line in enumerate(sorted(lines, key=lambda line: line.dash == SOLID)[::-1]):
             kept = thinned(line.t, line.y)
             points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
             rows.append({"name": line.name, "place": place, "width": line.width, **points})
         named = {line.name: line for line in lines}
         colour = colours("name", {name: line.colour for name, line in named.items()}, always_named or len(named) > 1)
         dash = {**colour, "scale": {**colour["scale"], "range": [list(line.dash) for line in named.values()]}}
-        strokes = {
-            "mark": {"type": "line", "clip": clip, "strokeJoin": "round"},
-            "encoding": {
-                "color": colour,
-                "detail": {"field": "place", "type": "nominal"},
-                "strokeDash": dash,
-                "strokeWidth": {"field": "width", "type": "quantitative", "scale": None, "legend": None},
-            },
-        }
-        return {
-            "data": {"values": rows},
-            "transform": [{"flatten": ["x", "y"]}],
-            "encoding": {"x": self.x(), "y": y or number_axis("y")},
-            "layer": [strokes, self._hover()],
-        }
+        strokes = unpacked(
+            rows,
+            ["x", "y"],
+            {"type": "line", "clip": clip, "strokeJoin": "round"},
+            x=self.x(),
+            y=y or number_axis("y"),
+            color=colour,
+            detail={"field": "place", "type": "nominal"},
+            strokeDash=dash,
+            strokeWidth={"field": "width", "type": "quantitative", "scale": None, "legend": None},
+        )
+        return {**strokes, "name": "lines"}
 
     def unnamed(self, line: Line, y: Spec | None = None) -> Spec:
         """A line that is left out of the legend."""
@@ -167,27 +171,7 @@ class Timeline:
         rows = [{"name": line.name, "x": x, "y": value} for x, value in points if value is not None]
         size = size if len(rows) <= 150 else size // 2
         mark = {"type": "point", "shape": shape, "filled": True, "color": line.colour, "size": size, "opacity": 0.85}
-        return {**layer(rows, mark, x=self.x(), y=y, tooltip=_TIPS), "transform": self._told()}
-
-    def _told(self) -> list[Spec]:
-        """The fields of `_TIPS`."""
-        unit = self.clock.unit
-        when = "utcFormat(datum.x, '%-d %B %Y')" if self.clock.start else f"'{unit} ' + format(datum.x, ',.7~g')"
-        value = "format(datum.y, abs(datum.y) >= 1000 ? ',.0f' : '.4~g')"
-        return [{"calculate": when, "as": "when"}, {"calculate": value, "as": "value"}]
-
-    def _hover(self) -> Spec:
-        select = {"type": "point", "nearest": True, "on": "pointerover", "clear": "pointerout"}
-        return {
-            "name": "hover",
-            "params": [{"name": "nearest", "select": select}],
-            "transform": self._told(),
-            "mark": {"type": "circle", "size": 55, "color": INK, "clip": True},
-            "encoding": {
-                "opacity": {"condition": {"param": "nearest", "empty": False, "value": 1}, "value": 0},
-                "tooltip": _TIPS,
-            },
-        }
+        return layer(rows, mark, x=self.x(), y=y, tooltip=point_tips(self.x()))
 
     def band(self, t: Array, low: Array, high: Array, y: Spec, colour: str = BLUE, opacity: float = 0.18) -> Spec:
         kept = thinned(t, low, high)
@@ -201,3 +185,13 @@ def as_steps(t: Array, y: Array) -> tuple[Array, Array]:
     moves = np.flatnonzero(y[1:] != y[:-1]) + 1
     starts = np.concatenate([[0], moves])
     return np.column_stack([t[starts], t[np.append(moves, len(t) - 1)]]).ravel(), np.repeat(y[starts], 2)
+
+
+def point_tips(x: Spec) -> list[Spec]:
+    """The tooltip of a named point on the time axis `x`."""
+    if x["type"] == "temporal":
+        when = {"timeUnit": "utcyearmonthdate", "format": "%-d %B %Y", "title": "Date"}
+    else:
+        when = {"format": ",.7~g", "title": x["axis"]["title"]}
+    value = {"field": "y", "type": "quantitative", "title": "Value", "format": ",.6~r"}
+    return [*tips(name="What"), {"field": "x", "type": x["type"], **when}, value]
