@@ -1,9 +1,8 @@
 """`compare`: several scenarios side by side, with their differences from the first."""
 
-import os
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from operator import attrgetter
 from typing import Any
 
 from epiplan.core.result import FORMAT, Result
@@ -26,17 +25,18 @@ def compare(
 
     The other arguments are those of `sweep`.
     """
-    packer, labelled = Packer(run, time_limit, []), _labelled(scenarios)
-    jobs = [packer.pack(scenario) for scenario in labelled.values()]
+    packer = Packer(run, time_limit, [])
+    labels, loaded = _labelled(scenarios)
+    jobs = [packer.pack(scenario) for scenario in loaded]
     rows = run_all(jobs, packer.contents, scheduler, executor, resume)
     runs = [
         Result({"set": {"scenario": label}, **row, "differences": _differences(row, rows[0])})
-        for label, row in zip(labelled, rows, strict=True)
+        for label, row in zip(labels, rows, strict=True)
     ]
     return Result({"format": FORMAT, "command": "compare", "run": run, "runs": runs})
 
 
-def _labelled(given: Any) -> dict[str, Scenario]:
+def _labelled(given: Any) -> tuple[list[str], list[Scenario]]:
     by_label = isinstance(given, Mapping)
     several = isinstance(given, Iterable) and not isinstance(given, str)
     one_scenario = not several or (by_label and ("compartments" in given or "time" in given))
@@ -44,21 +44,17 @@ def _labelled(given: Any) -> dict[str, Scenario]:
     if not sources:
         raise InputError("there is no list of scenarios to compare", 'For example: compare(["a.toml", "b.toml"]).')
     scenarios = [load(source) for source in sources]
-    return dict(zip(map(str, given) if by_label else _labels(sources, scenarios), scenarios, strict=True))
+    if by_label:
+        return [str(label) for label in given], scenarios
+    return [_label(scenario, number, scenarios) for number, scenario in enumerate(scenarios, 1)], scenarios
 
 
-def _labels(sources: list[ScenarioLike], scenarios: list[Scenario]) -> list[str]:
-    """Their names; where those repeat, their paths or titles; where those do too, numbered."""
-    names = [scenario.name for scenario in scenarios]
-    longer = [
-        os.fspath(source) if isinstance(source, str | os.PathLike) else scenario.title
-        for source, scenario in zip(sources, scenarios, strict=True)
-    ]
-    name_counts, longer_counts = Counter(names), Counter(longer)
-    return [
-        name if name_counts[name] == 1 else other if longer_counts[other] == 1 else f"{name} ({number})"
-        for number, (name, other) in enumerate(zip(names, longer, strict=True), 1)
-    ]
+def _label(scenario: Scenario, number: int, among: list[Scenario]) -> str:
+    """Its name; if another has that too, its path or its title; failing those, its name and number."""
+    for describe in (attrgetter("name"), lambda each: each.root.place.file, attrgetter("title")):
+        if [describe(each) for each in among].count(label := describe(scenario)) == 1 and label != "scenario":
+            return label
+    return f"{scenario.name} ({number})"
 
 
 def _differences(row: Row, first: Row) -> dict[str, Any]:

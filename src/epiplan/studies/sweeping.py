@@ -13,7 +13,7 @@ from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.grid import read_grid
 from epiplan.studies.runs.job import Job, Packer, Row, failed
 from epiplan.studies.runs.journal import Resume
-from epiplan.studies.runs.varying import check_names, varied
+from epiplan.studies.runs.varying import check_names, raise_common_error, varied
 
 
 def sweep(
@@ -38,6 +38,7 @@ def sweep(
     check_names(base, grid)
     settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     rows = run_all([_job(base, values, packer) for values in settings], packer.contents, scheduler, executor, resume)
+    raise_common_error(rows)
     runs = [Result({"set": plain(values), **row}) for values, row in zip(settings, rows, strict=True)]
     return Result({"format": FORMAT, "command": "sweep", "run": run, "vary": plain(grid), "runs": runs})
 

@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from epiplan.errors import InputError, Place
@@ -140,7 +140,7 @@ class _Constants:
     """The names of a system, as the expression compiler asks for them."""
 
     def __init__(self, system: System) -> None:
-        self.groupings: dict[str, Grouping] = {}
+        self.groupings: Mapping[str, Grouping] = {}
         self._system = system
 
     def compile(self, formula: Formula) -> Quantity:

@@ -63,7 +63,10 @@ def _crossing(test: Formula, system: System) -> tuple[Moment, float] | None:
     (left_slope, left), (right_slope, right) = map(_line, test.args)
     formula = (left - right) / right_slope if left_slope == ZERO else (right - left) / (left_slope - right_slope)
     slope = system.value(left_slope - right_slope)
-    return (Moment(formula, system.value(formula)), slope) if slope else None
+    if not slope:
+        return None
+    value = system.value(formula)
+    return Moment(formula if formula.names() else number(value), value), slope
 
 
 def _line(formula: Formula) -> tuple[Formula, Formula]:

@@ -1,10 +1,12 @@
 """Jobs on a Dask cluster."""
 
+import asyncio
 import logging
 import pickle
 import queue
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -29,14 +31,26 @@ def connected(address: str) -> Iterator[Any]:
         raise InputError(f"{address!r} is not a scheduler's address", hint)
     with _quiet("distributed"):
         try:
+            with ThreadPoolExecutor(1) as thread:  # in a notebook, this thread has an event loop already
+                thread.submit(asyncio.run, _greet(address)).result()
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
-            raise InputError(f"cannot reach a Dask scheduler at {address} ({error})", hint) from None
+            reason = "" if isinstance(error, OSError) else f" ({error})"
+            raise InputError(f"cannot reach a Dask scheduler at {address}{reason}", hint) from None
         try:
             yield client
         finally:
             with suppress(OSError):
                 client.close(timeout=CONNECT_SECONDS)
+
+
+async def _greet(address: str) -> None:
+    """Dask's own timeout does not cover the handshake, so it would wait for ever on a port that stays silent."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    connecting = connect(address, timeout=CONNECT_SECONDS, **Security().get_connection_args("client"))
+    (await asyncio.wait_for(connecting, CONNECT_SECONDS)).abort()
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 from epiplan.core import progress
 from epiplan.errors import InputError
+from epiplan.studies.runs.executors import run_on_executor
 from epiplan.studies.runs.job import Job, Row
 from epiplan.studies.runs.journal import Journal, Resume
 from epiplan.studies.runs.local import run_locally
@@ -22,15 +23,13 @@ def run_all(
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"{executor!r} is not an executor", "Give one from concurrent.futures, or a Dask Client.")
     collector = _Collector(work, contents, resume)
-    if scheduler is not None or hasattr(executor, "get_executor"):
-        _on_dask(collector, contents, scheduler, executor)
-    elif executor is not None:
-        from epiplan.studies.runs.executors import run_on_executor
-
-        run_on_executor(executor, collector.left(), contents, collector.done, collector.show)
-    run_locally(collector.left(), contents, collector.done, collector.show)
-    collector.show()
-    collector.journal.remove()
+    with collector.journal:
+        if scheduler is not None or hasattr(executor, "get_executor"):
+            _on_dask(collector, contents, scheduler, executor)
+        elif executor is not None:
+            run_on_executor(executor, collector.left(), contents, collector.done, collector.show)
+        run_locally(collector.left(), contents, collector.done, collector.show)  # all, or what a broken executor left
+        collector.show()
     return [collector.rows[index] for index in range(len(work))]
 
 

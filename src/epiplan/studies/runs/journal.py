@@ -67,9 +67,13 @@ class Journal:
             with suppress(OSError), os.fdopen(os.open(self._path, os.O_WRONLY | os.O_APPEND), "wb") as file:
                 file.write(line.encode())
 
-    def remove(self) -> None:
-        if self._path:
-            with suppress(OSError):
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
+        """The file stays only after an interruption, and only if there is a run in it."""
+        with suppress(OSError):
+            if self._path and (not error or self._path.stat().st_size <= len(_HEADER)):
                 self._path.unlink()
 
 
