@@ -111,6 +111,15 @@ def test_explanations_put_the_results_keys_into_words():
     assert "the same would score 50 (+100%), and break a limit" in said
 
 
+def test_an_alternative_is_told_by_its_score_and_main_stage():
+    other = followed([0.0, 0.5])
+    alternative = {key: other[key] for key in ("figures", "controls")} | {"objective": 50}
+    (said,) = wording.explanations({**followed([0.25]), "alternatives": [alternative]})
+    assert said.startswith("A plan of another kind scores 50 (+100%). Its main stage has Distancing at 0.5, day 50 to")
+    assert "infections 0.79" in said
+    assert "herd_immunity day 17.5" in said
+
+
 def test_a_trigger_is_told_as_a_rule():
     tiers = [{"level": 0.2, "on": 0.05, "off": 0.03}, {"level": 0.5, "on": 0.08}]
     result = epiplan.simulate(epiplan.load("flatten-trigger", set={"controls.u.tiers": tiers}))

@@ -112,7 +112,7 @@ def _add_work_flags(parser: _Parser, command: str) -> None:
     if command in ("plan", "compare", "sweep"):
         add("--time-limit", type=_positive, metavar="SECONDS", help="then settle for the best verified plan so far")
     if command == "serve":
-        add("--port", type=_port, help="the port on 127.0.0.1 (default: a free one)")
+        add("--port", type=_port, help="the port on 127.0.0.1 to listen on; 0 takes any free one")
         add("--no-browser", action="store_true", help="do not open a browser")
 
 

@@ -40,7 +40,10 @@ def check(scenario: ScenarioLike) -> Result:
             "command": "check",
             "status": "ok",
             "initial": dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
-            "parameter_ranges": {name: [float(own.min()), float(own.max())] for name, own in values.items()},
+            "parameter_ranges": {
+                name: {"low": float(own.min()), "high": float(own.max()), "changes": bool(parameters[name].reads)}
+                for name, own in values.items()
+            },
             "data": _rows_read(fit) if fit else {},
             "warnings": list({warning["message"]: warning for warning in warnings}.values()),
             "about": about(scenario, problem),

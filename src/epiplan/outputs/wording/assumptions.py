@@ -123,10 +123,9 @@ def _parameters(result: Content) -> list[Assumption]:
     rows = []
     for name, value in scenario_of(result).get("parameters", {}).items():
         number, text = result["about"]["parameters"].get(name), _definition(value)
-        if number is None and name in result.get("parameter_ranges", {}):
-            low, high = (amount(each) for each in result["parameter_ranges"][name])
-            grouped = isinstance(value, dict) and "by" in value and "steps" not in value
-            text += f" ({low if low == high else f'{low} to {high}'}{'' if grouped else ' at t = 0'})"
+        if number is None and (spread := result.get("parameter_ranges", {}).get(name)):
+            low, high = amount(spread["low"]), amount(spread["high"])
+            text += f" ({low if low == high else f'{low} to {high}'}{' at t = 0' * spread['changes']})"
         rows.append(Assumption("Parameters", name, text, number))
     return rows
 

@@ -4,6 +4,7 @@ import math
 
 from epiplan.core.words import amount, listing
 from epiplan.outputs.wording.calendar import stages
+from epiplan.outputs.wording.rows import figure_text
 from epiplan.outputs.wording.terms import Content, by_stem, change, clock_of, known, percent
 
 _MOST_PRICES = 3
@@ -69,14 +70,11 @@ def _uniform(result: Content) -> list[str]:
 
 
 def _figures_beside(other: Content, result: Content) -> str:
-    own = result["figures"]
-    names = [
-        name
-        for name, value in other.get("figures", {}).items()
-        if "[" not in name and amount(value) != amount(own[name])
-    ]
-    told = [f"{name} {amount(other['figures'][name])} (here {amount(own[name])})" for name in names[:3]]
-    return f" It has {listing(told)}." if told else ""
+    told = []
+    for name in (name for name in other.get("figures", {}) if "[" not in name):
+        its, own = (figure_text(result, name, each["figures"][name]) for each in (other, result))
+        told += [f"{name} {its} (here {own})"] * (its != own)
+    return f" It has {listing(told[:3])}." if told else ""
 
 
 def _delay(result: Content) -> list[str]:
