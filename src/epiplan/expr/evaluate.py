@@ -59,7 +59,7 @@ def _operation(node: Node) -> Callable[..., Array]:
     if node.op == "gather":
         return partial(np.take, indices=node.data, axis=0)
     if node.op == "linear":
-        return _product(node.data)
+        return product(node.data)
     if node.op == "stack":
         return _stack
     if node.op == "radius":
@@ -78,7 +78,7 @@ def _stack(*parts: Array) -> Array:
     return stacked
 
 
-def _product(matrix: Sparse) -> Callable[[Array], Array]:
+def product(matrix: Sparse) -> Callable[[Array], Array]:
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES:
         dense = np.zeros(matrix.shape)
         np.add.at(dense, (matrix.rows, matrix.columns), matrix.weights)

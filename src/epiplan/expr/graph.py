@@ -70,6 +70,8 @@ class Node:
     def __mul__(self, other: "Node | float") -> "Node":
         return apply("*", self, other)
 
+    __rmul__ = __mul__
+
     def __truediv__(self, other: "Node | float") -> "Node":
         return apply("/", self, other)
 
@@ -96,7 +98,9 @@ def total(how: Total, curve: Node, weight: Node | None = None) -> Node:
 def apply(op: str, *operands: Node | float) -> Node:
     """An elementwise operation; operands of size 1 are repeated."""
     args = tuple(operand if isinstance(operand, Node) else constant(operand) for operand in operands)
-    size = max(arg.size for arg in args)
+    size = max(arg.size for arg in args) if all(arg.size for arg in args) else 0
+    if not size:
+        return constant([])
     if all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
             return constant(ELEMENTWISE[op](*(arg.data for arg in args)))

@@ -1,6 +1,7 @@
 """Chooses a fixed-step method and step length by trying them on the model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -59,12 +60,17 @@ def constant_levels(problem: Problem, shares: tuple[float, ...]) -> list[Schedul
 
 def choose_stepping(problem: Problem, accuracy: float, p: Array | None = None) -> Stepping:
     """The cheapest stepping that keeps states to about `accuracy` of their size, under weak and strong measures."""
+    return choose_steppings(problem, (accuracy,), p)[0]
+
+
+def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | None = None) -> list[Stepping]:
+    """One for each accuracy, from the same trials."""
     if problem.clock.step:
-        return Stepping(euler, problem.clock.step)
+        return [Stepping(euler, problem.clock.step)] * len(accuracies)
     trials = {runge_kutta: _Trial(problem, runge_kutta, p)}
-    states = problem.model.initial.size
-    steps = _FIRST_STEPS
-    while True:
+    states, steps = problem.model.initial.size, _FIRST_STEPS
+    chosen: dict[float, Stepping] = {}
+    while len(chosen) < len(set(accuracies)):
         last = steps * states > _MOST_VALUES / 4
         if steps == 32 * _FIRST_STEPS and states <= _STIFF_STATES:
             trials[rosenbrock] = _Trial(problem, rosenbrock, p)
@@ -72,11 +78,12 @@ def choose_stepping(problem: Problem, accuracy: float, p: Array | None = None) -
             # A stiff step costs several explicit ones, so it competes with fewer.
             count, order = (steps // 8, 3) if method is rosenbrock else (steps, 4)
             error = trial.difference(count) / (2**order - 1)
-            if error <= accuracy or last:
+            for accuracy in (each for each in accuracies if error <= each or last):
                 # Twice this step was stable too, which leaves room for plans unlike those tried.
                 stretch = min(1.5, (accuracy / max(error, 1e-300)) ** (1 / order)) if error <= accuracy else 1.0
-                return Stepping(method, problem.end / (2 * count) * stretch)
+                chosen.setdefault(accuracy, Stepping(method, problem.end / (2 * count) * stretch))
         steps *= 2
+    return [chosen[accuracy] for accuracy in accuracies]
 
 
 class _Trial:

@@ -52,7 +52,8 @@ def read_schedule(entry: Entry, problem: Problem, scope: Scope) -> Schedule:
     schedule = Schedule.stack([_schedule(found[n], r) if n in found else r for n, r in zip(names, rests, strict=True)])
     for control in problem.controls:
         values, rest = schedule.values[control.rows], control.rest.at(schedule.times)
-        outside = (values < control.low[:, None] - 1e-9) | (values > control.high[:, None] + 1e-9)
+        slack = 1e-6 * (control.high - control.low)[:, None]  # other solvers pass a bound by their tolerance
+        outside = (values < control.low[:, None] - slack) | (values > control.high[:, None] + slack)
         for row, column in np.argwhere(outside & (values != rest))[:1]:
             message = f"{control.names[row]} is {values[row, column]:g} on {scope.clock.when(schedule.times[column])}"
             hint = f"Its range is {control.low[row]:g} to {control.high[row]:g}; change the value, or `min` and `max`."

@@ -40,17 +40,15 @@ def _attempt(search: Search, start: Schedule | None, alternatives: bool, thoroug
     if not search.ranked:
         hint = "Check that the objective and limits divide by nothing that can be zero."
         raise SolverError("the objective or a limit is not a finite number under any simple plan", hint)
-    hopeful = start is not None or search.coarse.breach(search.ranked[0]) == 0
+    hopeful = start is not None or search.hopeful()
     verdict = search.best(start, alternatives) if hopeful else None
     if verdict is None and progress.seconds_left() > 0:
         least = search.least_breaching(start, thorough)
-        if least is None or least.holds:
-            found = [None if hopeful else search.best(None, alternatives)]
-            if least and not found[0]:
-                found += [search.best(least.plan.schedule, False), _unsure(least)]
-            verdict = next(filter(None, found), None)
-        else:
-            verdict = least
+        verdict = least
+        if least and least.holds:
+            verdict = search.best(least.plan.schedule, False) or _unsure(least)
+        elif least is None and not hopeful:
+            verdict = search.best(None, alternatives)
     for simple in search.simple_plans(start, verdict):
         if (simple.holds or verdict) and (verdict is None or _clearly_beats(simple, verdict)):
             # A simple plan that beats a local optimum lies in a better valley.

@@ -1,49 +1,62 @@
 """Gives up a little of the objective to be rid of chatter that nobody would enact."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from epiplan.expr.graph import Array
+from epiplan.solvers.continuous.engine import Engine
 from epiplan.solvers.continuous.grid import Grid
-from epiplan.solvers.continuous.level import Level
-from epiplan.solvers.continuous.settling import Settled, settle
+from epiplan.solvers.continuous.settling import Settled, resolve, settle
 from epiplan.solvers.continuous.stage import Setting
 
-ALLOWANCE = 1e-3
+_ALLOWANCE = 1e-3
 _NOTICEABLE = 0.02  # of a control's range
+_SOON = 0.05  # of a control's periods
+_LEAST_REVERSALS = 3
 
 
-def reversals(grid: Grid, decisions: Array) -> int:
-    """How many noticeable moves are noticeably undone within two periods."""
-    jumps = grid.jumps(decisions)
-    jumps = np.where(np.abs(jumps) > _NOTICEABLE, np.sign(jumps), 0)
-    undone = np.zeros(grid.count, dtype=bool)
-    for lag in (1, 2):
-        undone[:-lag] |= (jumps[:-lag] * jumps[lag:] < 0) & (grid.row[:-lag] == grid.row[lag:])
-    return int(np.bincount(grid.row, undone).max())
-
-
-def calmed(level: Level, settled: Settled, setting: Setting) -> Settled:
-    """Prices each move, as dearly as the allowance permits."""
-    grid, cost = level.grid, settled.verdict.cost
+def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
+    """Evens out each stretch of chatter, then finds the nearest plan to that which holds."""
+    form, cost = engine.formulation, settled.verdict.cost
+    grid, allowed = form.grid, _ALLOWANCE * abs(cost)
     decisions = settled.point.z[: grid.count]
-    if reversals(grid, decisions) < 3:
+    if not _chatter(grid, decisions).any():
         return settled
-    engine = level.engine(calm=True)
-    form, moved = engine.formulation, np.abs(grid.jumps(decisions)).sum()
-    allowed = 0.9 * ALLOWANCE * abs(cost)
-    row_high = np.append(settled.aim.row_high, form.row_high[len(settled.aim.row_high) :])
-    # At a price of 1 the plan cannot lose more than the allowance; dearer ones often lose no more.
-    for price in (30.0, 5.0, 1.0):
-        aim = replace(level.aim(engine, level.weight(1.0) / settled.aim.weight), row_high=row_high)
-        linear = aim.linear.copy()
-        linear[form.moves] = price * aim.weight * max(allowed, 1e-9 / aim.weight) / moved
-        aim = replace(aim, linear=linear)
-        point = engine.solve(level.start(engine, decisions), aim, setting, "near")
-        if not point.converged or level.sketch(point.z[: grid.count]).cost > level.sketch(decisions).cost + allowed:
-            continue
-        calm = settle(engine, point, aim, setting)
-        if calm and calm.verdict.holds and calm.verdict.cost <= cost + allowed / 0.9:
-            return calm if np.abs(grid.jumps(calm.point.z[: grid.count])).sum() < 0.95 * moved else settled
+    believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions)
+    for strength in (30.0, 3.0, 0.3):
+        aim = settled.aim.pulled(grid, even, strength)
+        point = resolve(engine, settled.point, aim, setting)
+        calmer = point.z[: grid.count]
+        if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
+            break
+        if form.sketcher(calmer, setting).cost <= believed + allowed:
+            calm = settle(engine, point, aim, setting)
+            if calm and calm.verdict.holds and calm.verdict.cost <= cost + allowed:
+                return calm
     return settled
+
+
+def _chatter(grid: Grid, decisions: Array, least: int = _LEAST_REVERSALS) -> Array:
+    """Marks the moves around each one that is soon undone, in controls where that happens often."""
+    jumps = grid.jumps(decisions)
+    moves = np.flatnonzero(np.abs(jumps) > _NOTICEABLE)
+    first, second = moves[:-1], moves[1:]
+    soon = np.maximum(2, _SOON * np.bincount(grid.row))[grid.row[first]]
+    undone = (jumps[first] * jumps[second] < 0) & (grid.row[first] == grid.row[second]) & (second - first <= soon)
+    undone &= np.bincount(grid.row[first], undone, grid.row.max() + 1)[grid.row[first]] >= least
+    marks = np.zeros(grid.count + 1)
+    np.add.at(marks, first[undone], 1)
+    np.add.at(marks, second[undone] + 1, -1)
+    return (np.cumsum(marks)[:-1] > 0) & (grid.previous >= 0)
+
+
+def _evened(grid: Grid, decisions: Array) -> Array:
+    """Lets effort flow between neighbours where there is chatter. The amount of it stays, and so do clean switches."""
+    even, marked = decisions.copy(), np.flatnonzero(_chatter(grid, decisions))
+    for _ in range(300):
+        for _ in range(8):
+            flow = (even[marked] - even[grid.previous[marked]]) / 4
+            even[marked] -= flow
+            even[grid.previous[marked]] += flow
+        if not _chatter(grid, even, 2)[marked].any():
+            break
+    return even

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.expr import graph
 from epiplan.expr.graph import Array
-from epiplan.numerics.symbolic import lower, sparse
+from epiplan.numerics.symbolic import Symbolic, lower, sparse
 from epiplan.solvers.continuous.scales import Scales
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting
@@ -37,11 +37,9 @@ class Triplets:
 
 
 class Formulation:
-    """With `elastic`, limits may be passed by `excess` at most and `overrun` in each stage, which are variables.
-    With `calm`, each decision's move has a variable in `moves` to put a price on.
-    """
+    """With `elastic`, limits may be passed by `excess` at most and `overrun` in each stage, which are variables."""
 
-    def __init__(self, sketcher: Sketcher, scales: Scales, elastic: bool = False, calm: bool = False) -> None:
+    def __init__(self, sketcher: Sketcher, scales: Scales, elastic: bool = False) -> None:
         self.sketcher, self.scales = sketcher, scales
         self.stage, self.grid, self.terms = sketcher.stage, sketcher.grid, sketcher.terms
         self.on_readings, self.on_variables = Triplets(), Triplets()
@@ -51,7 +49,6 @@ class Formulation:
         self._paths(elastic)
         self._totals()
         self._strides()
-        self.moves = self._calm() if calm else np.empty(0, dtype=int)
         self.excess = self.overrun = self.overrun_entry = self.overrun_stage = np.empty(0, dtype=int)
         if elastic:
             self._stretch()
@@ -165,16 +162,6 @@ class Formulation:
         self.on_variables.add(rows, bounded, 1.0)
         self.on_variables.add(rows, grid.previous[bounded], -1.0)
 
-    def _calm(self) -> Array:
-        grid, later = self.grid, self.grid.previous >= 0
-        moves = self._variables(grid.count)
-        for sign in (1.0, -1.0):
-            rows = self._rows(grid.count, high=np.where(later, 0.0, sign * grid.origin))
-            self.on_variables.add(rows, np.arange(grid.count), sign)
-            self.on_variables.add(rows[later], grid.previous[later], -sign)
-            self.on_variables.add(rows, moves, -1.0)
-        return moves
-
     def _stretch(self) -> None:
         terms, of_limit = self.terms, self.path_entry < self.terms.limit_paths
         cells, cell = np.unique((self.path_entry * self.grid.size + self.path_stage)[of_limit], return_inverse=True)
@@ -207,7 +194,6 @@ class Formulation:
         sums = np.concatenate([np.empty(0), *(sketch.totals[total][:, 0] for total in self._summed)]) / self._sizes
         z[self.sums] = sums[self._lifted]
         z[self._jump_variables] = 0.01
-        z[self.moves] = np.abs(self.grid.jumps(sketch.decisions))[: len(self.moves)]
         if self.excess.size:
             z[self.excess] = np.maximum(np.append(tops[: terms.limit_paths], sketch.gaps / self.scales.gaps), 0)
             z[self.overrun] = np.maximum(
@@ -219,7 +205,9 @@ class Formulation:
         paths = self.stage.paths.size
         return np.vstack([np.arcsinh(readings[:paths] / np.tile(self.scales.paths, 3)[:, None]), readings[paths:]])
 
-    def scaled_symbol(self, readings: ca.SX) -> ca.SX:
-        paths = self.stage.paths.size
-        parts = ca.vertsplit(readings, [0, paths, self.stage.size])
-        return ca.vertcat(ca.asinh(parts[0] / np.tile(self.scales.paths, 3)), parts[1]) if paths else readings
+    def scaled_symbol(self, readings: Symbolic) -> Symbolic:
+        paths, sizes = self.stage.paths.size, ca.DM(np.tile(self.scales.paths, 3))
+        if not paths:
+            return readings
+        of_paths, others = ca.vertsplit(readings, [0, paths, self.stage.size])
+        return ca.vertcat(ca.asinh(of_paths / ca.repmat(sizes, 1, readings.size2())), others)

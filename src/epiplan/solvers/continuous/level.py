@@ -22,6 +22,8 @@ _LAST_WIDTH = 3e-4
 
 def is_large(sketcher: Sketcher) -> bool:
     states = len(sketcher.terms.live)
+    if sketcher.stage.implicit:
+        return False  # the adjoint sweep has no stiff step
     return states > SHOOTING_STATES or sketcher.grid.size * (states + len(sketcher.grid.base)) > SHOOTING_VARIABLES
 
 
@@ -32,8 +34,8 @@ class Level:
         self.sharp = replace(self.setting, width=_LAST_WIDTH)
         self.engine = cache(self._engine)
 
-    def _engine(self, elastic: bool = False, calm: bool = False) -> Engine:
-        formulation = Formulation(self.sketcher, self.scales, elastic, calm)
+    def _engine(self, elastic: bool = False) -> Engine:
+        formulation = Formulation(self.sketcher, self.scales, elastic)
         if not is_large(self.sketcher):
             return Shooting(formulation)
         from epiplan.solvers.continuous.reduced import Reduced

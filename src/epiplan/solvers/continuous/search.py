@@ -9,7 +9,7 @@ from epiplan.core.problem import Plan, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
 from epiplan.expr.graph import Array
-from epiplan.numerics.stepping import Stepping, choose_stepping
+from epiplan.numerics.stepping import choose_stepping, choose_steppings
 from epiplan.solvers.continuous import starts
 from epiplan.solvers.continuous.breach import least_breach, least_excess
 from epiplan.solvers.continuous.calming import calmed
@@ -24,6 +24,7 @@ from epiplan.solvers.continuous.terms import Terms
 from epiplan.verify.judge import Verdict, judge
 
 _ACCURACY = 3e-4  # of the solver's own steps; settling removes what is left
+_COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
 _EVENNESS, _LAST_EVENNESS = 0.05, 0.001
@@ -42,7 +43,7 @@ class Search:
     def __init__(self, problem: Problem, refinement: float = 1.0) -> None:
         self.problem, self.terms = problem, Terms(problem)
         self.at_rest = judge(problem, Plan(problem.rest))
-        stepping = choose_stepping(problem, _ACCURACY)
+        self.rough, stepping = choose_steppings(problem, (_COARSE_ACCURACY, _ACCURACY))
         self.stepping = stepping if problem.clock.step else replace(stepping, longest=stepping.longest / refinement)
         self.grid = Grid(self.terms, self.stepping)
 
@@ -62,7 +63,10 @@ class Search:
         self.ranked = starts.ranked(self.coarse, self.sketches)
         costs = [sketch.cost for sketch in self.ranked] or [0.0]
         self.spread = max(costs) - min(costs)
-        self.cost_size = self._size(costs[0])
+        self.typical_cost = (
+            costs[0] if self.ranked and self.coarse.breach(self.ranked[0]) == 0 else float(np.median(costs))
+        )
+        self.cost_size = self._size(self.typical_cost)
 
     def _coarse(self, fine: Sketcher) -> Sketcher:
         problem, stepping, stage = self.problem, self.stepping, fine.stage
@@ -71,8 +75,8 @@ class Search:
             smooth = choose_stepping(replace(problem, clock=replace(problem.clock, step=None)), _ACCURACY)
             if smooth.longest > 4 * problem.clock.step:
                 stepping, stage = smooth, Stage(self.terms, smooth.method)
-        elif not problem.clock.step:
-            stepping = Stepping(stepping.method, 1.3 * stepping.longest)
+        elif self.rough.method is stepping.method and not problem.clock.step:
+            stepping = self.rough
         grid = Grid(self.terms, stepping, max(_COARSE_PERIODS, 0.5 * problem.end / stepping.longest))
         return Sketcher(stage, grid) if grid.size < 0.6 * fine.grid.size else fine
 
@@ -112,8 +116,8 @@ class Search:
         settled = settle(engine, point, aim, setting)
         if settled is None or not settled.verdict.holds:
             return settled
-        priced = prices(engine.formulation, settled)
-        settled = calmed(level, settled, setting) if progress.seconds_left() > 0 else settled
+        priced = prices(engine.formulation, replace(settled, point=point))
+        settled = calmed(engine, settled, setting) if progress.seconds_left() > 0 else settled
         verdict = replace(settled.verdict, plan=replace(settled.verdict.plan, prices=priced, optimality="local"))
         return replace(settled, verdict=verdict)
 
@@ -124,7 +128,7 @@ class Search:
             settled = self.refined(self.fine, start, coarse.sketch(coarse.decisions(start)).cost)
             return settled.verdict if settled and settled.verdict.holds else None
         if is_large(self.fine.sketcher):
-            return self.best(coarse.grid.schedule((self.ranked or self.sketches)[0].decisions), False)
+            return self._best_of_large()
         kinds = self._kinds(self.optima(starts.choose_starts(coarse, self.sketches, _MOST_STARTS)))
         held: list[Verdict] = []
         for optimum in kinds:
@@ -139,6 +143,38 @@ class Search:
             settled = self.refined(level, coarse.grid.schedule(optimum.decisions), optimum.cost)
             held += [settled.verdict] if settled and settled.verdict.holds else []
         return self._with_alternatives(sorted(held, key=lambda verdict: verdict.cost)) if held else None
+
+    def _best_of_large(self) -> Verdict | None:
+        """Each start is dear here, so a second is tried only where a limit on the states can make plans differ in kind."""
+        sketches = [self.ranked[0]]
+        if np.isfinite(self.terms.path_moved_from).any():
+            sketches.append(
+                max(self.sketches[:2], key=lambda other: np.abs(other.decisions - sketches[0].decisions).sum())
+            )
+        held: list[Verdict] = []
+        for sketch in sketches:
+            if not held or progress.seconds_left() > 0:
+                settled = self.refined(self.fine, self.grid.schedule(sketch.decisions), self.typical_cost, "far")
+                held += [settled.verdict] if settled and settled.verdict.holds else []
+        return self._with_alternatives(sorted(held, key=lambda verdict: verdict.cost)) if held else None
+
+    def hopeful(self) -> bool:
+        """Whether a plan is known that holds on the coarse grid. If no simple one does, the least breach is sought."""
+        if self.coarse.breach(self.ranked[0]) == 0 or is_large(self.fine.sketcher):
+            return True
+        found = []
+        for plan in [self.ranked[0].decisions, *starts.choose_starts(self.coarse, self.sketches, _MOST_STARTS)]:
+            point, excess = least_excess(self.coarse, plan, "near")
+            found += [(excess, point.z[: self.coarse.grid.count])] if point.converged else []
+            if (point.converged and excess < 1e-6) or progress.seconds_left() < 0:
+                break
+        if not found:
+            return False
+        excess, decisions = min(found, key=lambda pair: pair[0])
+        sketch = self.coarse.sketch(decisions)
+        self.sketches.append(sketch)
+        self.ranked.insert(0, sketch)
+        return excess < 1e-6
 
     def _kinds(self, optima: list[_Optimum]) -> list[_Optimum]:
         kinds: list[_Optimum] = []
@@ -162,17 +198,7 @@ class Search:
     def least_breaching(self, start: Schedule | None, thorough: bool) -> Verdict | None:
         """Decides whether any plan holds by minimizing the breach: an engine's "infeasible" is no evidence."""
         progress.report("looking for the least breach")
-        coarse, fine = self.coarse, self.fine
-        if start is None:
-            plans = starts.choose_starts(coarse, self.sketches, 1 if is_large(fine.sketcher) else 4)
-            found = [
-                least_excess(coarse, plan, "near")
-                for plan in [self.ranked[0].decisions, *plans]
-                if progress.seconds_left() > 0
-            ]
-            found = [pair for pair in found if pair[0].converged]
-            best = min(found, key=lambda pair: pair[1])[0].z[: coarse.grid.count] if found else self.ranked[0].decisions
-            start = coarse.grid.schedule(best)
+        fine, start = self.fine, start or self.coarse.grid.schedule(self.ranked[0].decisions)
         point, _ = least_excess(fine, fine.decisions(start), "near")
         point = point if point.converged else least_excess(fine, fine.decisions(start), "far")[0]
         settled = least_breach(fine, point, self.cost_size, thorough) if point.converged else None

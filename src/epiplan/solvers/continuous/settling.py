@@ -16,7 +16,7 @@ from epiplan.verify import chebyshev
 from epiplan.verify.judge import Verdict, judge
 
 _ROUNDS = 10
-_STAY_NEAR = 0.5
+_STAY_NEAR = 10.0
 _WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
 
 
@@ -46,15 +46,20 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         row_high = form.row_high - _errors(form, point, verdict, setting)
         gain = 0.0 if point.multipliers is None else _gain(point.multipliers, row_high - _margins(form, margins), aim)
         stake = abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z)
-        if (not broken.any() and gain <= _WORTH_A_ROUND * stake) or progress.seconds_left() < -1:
+        worthwhile = gain > _WORTH_A_ROUND * stake
+        if not (broken.any() or worthwhile) or progress.seconds_left() < -1:
             break
         # The next plan's errors will differ a little from this one's, so aim inside by a little of what was missed.
         missed = np.where(
             broken, excess / np.append(form.scales.paths[: form.terms.limit_paths], form.scales.gaps), 0.0
         )
         margins = np.where(margins > 0, margins + 2 * missed, np.minimum(0.05 * missed, 1e-5))
-        aim = replace(aim, row_high=row_high - _margins(form, margins))
-        point = resolve(engine, point, aim, setting)
+        row_high -= _margins(form, margins)
+        # Bounds that only tighten cannot go round in circles.
+        aim = replace(aim, row_high=row_high if worthwhile else np.minimum(row_high, aim.row_high))
+        # Among plans that are about as good, the nearest has the errors that were just measured.
+        near = aim.pulled(form.grid, point.z[: form.grid.count], _STAY_NEAR / (10 if worthwhile else 1))
+        point = resolve(engine, point, near, setting)
         if not point.converged:
             break
     return best
@@ -62,9 +67,6 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
 
 def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Point:
     """Solves again after a small change."""
-    grid = engine.formulation.grid
-    # Among plans that are about as good, the nearest has the errors that were just measured.
-    aim = aim.pulled(grid, point.z[: grid.count], _STAY_NEAR)
     moved = engine.solve(point, aim, setting, "warm")
     return moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
 

@@ -1,13 +1,15 @@
 """One stage of the grid as a CasADi function: the step, and everything that the objective and limits read in it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
-from epiplan.expr.graph import Array
+from epiplan.expr.graph import Array, Node
 from epiplan.numerics.methods import Method, euler, rosenbrock
 from epiplan.numerics.smoothing import has_kinks, smoothed
 from epiplan.numerics.symbolic import input_symbols, lower, symbol_type
@@ -41,12 +43,13 @@ class Stage:
     """
 
     def __init__(self, terms: Terms, method: Method) -> None:
-        self.terms, self.stepped = terms, method is euler
+        self.terms, self.stepped, self.implicit = terms, method is euler, method is rosenbrock
         problem, live = terms.problem, terms.live.tolist()
         families = (terms.paths, terms.integrals, terms.finals, terms.variations)
         roots = [problem.model.rates, *(family.curve for family in families)]
         self.kinked = has_kinks(roots)
         roots = smoothed(problem, roots, graph.leaf("p", len(problem.model.nominal))) if self.kinked else roots
+        self._roots, self._method = roots, method
         kind = self.kind = ca.SX if method is rosenbrock else symbol_type(roots)
 
         inputs = input_symbols(problem, kind)
@@ -66,16 +69,9 @@ class Stage:
 
         x, u, p, w, t = inputs.values()
         h, w_end = kind.sym("h"), kind.sym("w_end", w.numel())
-        halfway, end = method(lambda state, time: f(state, u, p, w, time), x, t, h)
-        points = [(x, u, p, w, t), (halfway, u, p, w, t + h / 2), (end, u, p, w_end, t + h)]
-        first, last = paths(*points[0]), paths(*points[2])
-        if self.stepped:
-            between, integrals = first, h * integrands(*points[0])
-        else:
-            between = 2 * paths(*points[1]) - (first + last) / 2
-            integrals = h / 6 * (integrands(*points[0]) + 4 * integrands(*points[1]) + integrands(*points[2]))
-        readings = ca.vertcat(first, between, last, integrals, finals(*points[2]), varied(*points[0]))
-        data = ca.vertcat(p, w, w_end, t, h)
+        end, parts = self._step((f, paths, integrands, finals, varied), (x, u, p, w, t), w_end, h)
+        readings = ca.vertcat(*parts)
+        data = ca.vertcat(p, w, w_end, h, t)
         self.function = ca.Function("stage", [x, u, data], [ca.densify(end), ca.densify(readings)], {"cse": True})
 
         sizes = [3 * terms.paths.size, terms.integrals.size, terms.finals.size, terms.variations.size]
@@ -84,9 +80,42 @@ class Stage:
         paths_at, self.integrals, self.finals, self.variations = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
         self.paths = paths_at.reshape(3, terms.paths.size)
 
-    def data(self, grid: Grid, setting: Setting) -> Array:
-        """The function's third argument, for each stage."""
+    def _step(
+        self, functions: Sequence[Callable[..., Any]], start: tuple[Any, ...], w_end: Any, h: Any
+    ) -> tuple[Any, list[Any]]:
+        """The state at the end and the parts of the readings, in CasADi symbols or in graph nodes."""
+        (f, paths, integrands, finals, varied), (x, u, p, w, t) = functions, start
+        halfway, end = self._method(lambda state, time: f(state, u, p, w, time), x, t, h)
+        middle, finish = (halfway, u, p, w, t + h / 2), (end, u, p, w_end, t + h)
+        first, last = paths(*start), paths(*finish)
+        if self.stepped:
+            between, integrals = first, h * integrands(*start)
+        else:
+            between = 2 * paths(*middle) - (first + last) / 2
+            integrals = h / 6 * (integrands(*start) + 4 * integrands(*middle) + integrands(*finish))
+        return end, [first, between, last, integrals, finals(*finish), varied(*start)]
+
+    def as_graph(self) -> tuple[Node, list[Node]]:
+        """The same stage as a graph over all states, for the inputs of `graph_inputs`."""
+        model, held = self.terms.problem.model, len(self.terms.problem.model.held.values)
+
+        def function(root: Node) -> Callable[..., Node]:
+            return lambda x, _u, _p, w, t: graph.substitute([root], x=x, w=w, t=t)[0]
+
+        start = (graph.leaf("x", 0, model.initial.size), None, None, graph.leaf("w", 0, held), graph.leaf("t"))
+        functions = [function(root) for root in self._roots]
+        return self._step(functions, start, graph.leaf("w", held, held), graph.leaf("w", 2 * held))
+
+    def graph_inputs(self, grid: Grid, setting: Setting) -> dict[str, Array]:
         times = grid.times + setting.shift
         p = np.repeat(np.append(setting.p, setting.width)[:, None], grid.size, axis=1)
         w = setting.held.at(times[:-1])
-        return np.vstack([p, w, setting.held.at(times[1:]) if self.stepped else w, times[:-1], grid.lengths])
+        return {
+            "p": p,
+            "w": np.vstack([w, setting.held.at(times[1:]) if self.stepped else w, grid.lengths]),
+            "t": times[None, :-1],
+        }
+
+    def data(self, grid: Grid, setting: Setting) -> Array:
+        """The function's third argument, for each stage."""
+        return np.vstack(list(self.graph_inputs(grid, setting).values()))

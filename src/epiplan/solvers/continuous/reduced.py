@@ -1,0 +1,188 @@
+"""Single shooting by sequential linear programming, for models with many states.
+
+The states are never variables: one run forward and one sweep back linearize the cost and the rows that are near their
+bounds, with matrix products kept whole. Each decision has its own move limit, which shrinks when it turns back and
+grows when it goes on; that stands in for curvature. An augmented Lagrangian with L-BFGS-B was tried, and crawls.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from epiplan.core import progress
+from epiplan.expr.graph import Array
+from epiplan.numerics.symbolic import Buffered
+from epiplan.solvers.continuous.engine import COST_A_STAGE, Aim, Nearness, Point
+from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.sensitivity import Sensitivity
+from epiplan.solvers.continuous.sketch import Sketch
+from epiplan.solvers.continuous.stage import Setting
+
+_STEPS = 200
+_FIRST_MOVE = {"far": 0.25, "near": 0.1, "warm": 1e-3}
+_STALLED, _PATIENCE = 2e-4, 8  # done when this many steps gain less than this share of the cost
+_FEASIBLE = 1e-7
+_BREACH_PRICE = 1e3
+_SWEEP_WORK = 6e8  # entries times rows, for one sweep
+
+
+@dataclass(frozen=True)
+class _State:
+    z: Array
+    sketch: Sketch
+    rows: Array
+    value: float
+    breaches: Array  # the worst of each family of rows
+
+
+class Reduced:
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation = form = formulation
+        height, width = len(form.row_low), len(form.low)
+        self._on_readings, self._on_variables = (
+            sparse.csr_array((weights, (rows, columns)), (height, size))
+            for (rows, columns, weights), size in (
+                (form.on_readings.arrays(), form.stage.size * form.grid.size),
+                (form.on_variables.arrays(), width),
+            )
+        )
+        symbols = form.outer.sx_in()
+        outer = form.outer(*symbols)
+        self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
+        self._sensitivity = Sensitivity(form)
+        self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 400))
+        # Each path is a family, so is each total limit, and all other rows make one.
+        self._family = np.zeros(height, dtype=int)
+        self._family[form.path_rows] = 1 + form.path_entry
+        self._family[form.gap_rows] = 1 + form.terms.paths.size + np.arange(len(form.gap_rows))
+        self._families = 1 + form.terms.paths.size + len(form.gap_rows)
+        self._curved = np.zeros(width, dtype=bool)
+        self._curved[: form.grid.count] = self._curved[form.outer_variables] = True
+
+    def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
+        state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
+        radii, last_move = np.where(self._curved, _FIRST_MOVE[nearness], np.inf), np.zeros(len(state.z))
+        history, prices, multipliers = [state], np.zeros(self._families), start.multipliers
+        finishing, linearized = nearness == "warm", None
+        for step in range(_STEPS):
+            progress.report(f"improving the plan, step {step + 1}")
+            linearized = linearized or self._linearize(state, aim, setting)
+            move, duals, reachable = self._move(state, linearized, radii, aim)
+            if move is None:
+                break
+            if reachable:
+                multipliers = multipliers if finishing and multipliers is not None else duals
+                prices = np.maximum(
+                    0.7 * prices, 1.5 * np.bincount(self._family, np.abs(duals), self._families) / self._size
+                )
+            trial = self._state(state.z + move, aim, setting)
+            charged = prices + (0.05 if reachable else _BREACH_PRICE)
+            merits = [each.value + charged @ each.breaches for each in (*history, trial)]
+            if not merits[-1] <= max(merits[-5:-1]) and not (finishing and trial.breaches.max() < state.breaches.max()):
+                radii = np.minimum(radii, np.where(self._curved, np.abs(move[self._curved]).max(), np.inf)) * 0.5
+                finishing |= radii[self._curved].max() < 1e-4
+                if radii[self._curved].max() < 1e-9 or (finishing and state.breaches.max() < _FEASIBLE):
+                    break
+                continue
+            state, linearized = trial, None
+            history = [*history, state][-_PATIENCE - 1 :]
+            gained = min(merits[: -_PATIENCE // 2] or [np.inf]) - min(merits[-_PATIENCE // 2 :])
+            finishing |= len(merits) > _PATIENCE and gained < _STALLED / 2 * self._stake(state, aim)
+            finishing |= step > _STEPS - 15 or progress.seconds_left() < 0
+            if finishing and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
+                break
+            if finishing:
+                radii = radii * (0.25 if reachable else 4.0)
+                if radii[self._curved].min() > 1:
+                    break  # no move can keep the rows
+            else:
+                pressing = np.abs(move) > 0.99 * radii
+                radii = np.where(move * last_move < 0, 0.55 * radii, np.where(pressing, 1.3 * radii, radii))
+                radii, last_move = np.where(self._curved, np.clip(radii, 1e-4, 1.0), np.inf), move
+        return Point(state.z, bool(state.breaches.max() < 10 * _FEASIBLE), multipliers)
+
+    @property
+    def _size(self) -> float:
+        return COST_A_STAGE * self.formulation.grid.size
+
+    def _stake(self, state: _State, aim: Aim) -> float:
+        """The size of the cost now, which may have fallen far below the one that it was scaled by."""
+        return float(np.clip(abs(state.value), 1e-3, 1.0))
+
+    def _state(self, z: Array, aim: Aim, setting: Setting) -> _State:
+        form = self.formulation
+        sketch = form.sketcher(z[: form.grid.count], setting)
+        with np.errstate(all="ignore"):
+            rows = (
+                self._on_readings @ form.scaled(sketch.readings).ravel("F")
+                + self._on_variables @ z
+                + form.offset(setting)
+            )
+            rows[form.outer_rows] += self._outer(z[form.outer_variables], [*setting.p, setting.width])[0][:, 0]
+            breaches = np.zeros(self._families)
+            np.maximum.at(breaches, self._family[1:], np.maximum(rows - aim.row_high, form.row_low - rows)[1:])
+            value = (aim.weight * rows[0] + (aim.linear + aim.quadratic * z) @ z) / self._size
+        return _State(z, sketch, rows, float(value), breaches)
+
+    def _watched(self, state: _State, aim: Aim) -> Array:
+        """The cost's row, every row that is not a path's, and those of the paths' that are nearest to their bounds."""
+        form = self.formulation
+        room = (aim.row_high - state.rows)[form.path_rows]
+        # Neighbouring rows say much the same, so the tightest of each stretch comes first.
+        stretches = max(4, self._most_rows // form.terms.paths.size) if len(room) else 1
+        cell = form.path_entry * stretches + form.path_stage * stretches // form.grid.size
+        order = np.lexsort((room, cell))
+        leads = np.zeros(len(room), dtype=bool)
+        leads[order[np.diff(cell[order], prepend=-1) > 0]] = True
+        urgency = np.where(leads, 0.05 * room - 0.01, room)
+        chosen = np.argsort(urgency, kind="stable")[: self._most_rows]
+        near = form.path_rows[chosen[room[chosen] < np.where(leads[chosen], np.inf, 0.02)]]
+        return np.concatenate([np.setdiff1d(np.arange(len(state.rows)), form.path_rows), near])
+
+    def _linearize(self, state: _State, aim: Aim, setting: Setting) -> tuple[Array, Any]:
+        form, watched = self.formulation, self._watched(state, aim)
+        on_readings = self._on_readings[watched]
+        reading = np.flatnonzero(np.diff(on_readings.indptr))
+        through = self._sensitivity(on_readings[reading], state.sketch, setting)
+        rows, columns = np.nonzero(np.abs(through) > 1e-9 * np.abs(through).max(axis=1, keepdims=True, initial=0.0))
+        shape = (len(watched), len(state.z))
+        jacobian = self._on_variables[watched] + sparse.csr_array(
+            (through[rows, columns], (reading[rows], columns)), shape
+        )
+        outer = self._outer(state.z[form.outer_variables], [*setting.p, setting.width])[1]
+        rows, columns = np.nonzero(outer)
+        places = np.searchsorted(watched[: len(state.rows) - len(form.path_rows)], form.outer_rows[rows])
+        return watched, jacobian + sparse.csr_array(
+            (outer[rows, columns], (places, form.outer_variables[columns])), shape
+        )
+
+    def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Any, Array, bool]:
+        """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
+        form, (watched, jacobian) = self.formulation, linearized
+        slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size
+        high, low = (aim.row_high - state.rows)[watched], (state.rows - form.row_low)[watched]
+        above, below = np.flatnonzero(np.isfinite(high)), np.flatnonzero(np.isfinite(low))
+        rows, signs = np.append(above, below), np.append(np.ones(len(above)), -np.ones(len(below)))
+        slack = sparse.csr_array(
+            (-np.ones(len(rows)), (np.arange(len(rows)), self._family[watched[rows]])), (len(rows), self._families)
+        )
+        # In units of the largest move, so that the solver's tolerances shrink with it.
+        unit = float(radii[self._curved].max())
+        moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit
+        answer = linprog(
+            1e3 * np.append(slope, np.full(self._families, _BREACH_PRICE)),
+            sparse.hstack([sparse.diags_array(signs) @ jacobian[rows], slack]),
+            np.append(high[above], low[below]) / unit,
+            bounds=np.vstack([moves, np.tile([0, np.inf], (self._families, 1))]),
+            options={"presolve": False},
+        )
+        multipliers = np.zeros(len(state.rows))
+        if answer.x is None:
+            return None, multipliers, False
+        np.add.at(multipliers, watched[rows], -signs * answer.ineqlin.marginals * self._size / 1e3)
+        move = np.clip(answer.x[: len(state.z)] * unit, form.low - state.z, aim.high - state.z)
+        return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * _FEASIBLE)
