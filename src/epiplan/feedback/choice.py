@@ -1,6 +1,6 @@
 """What a controller answers with, and what a planner of one horizon does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -10,6 +10,8 @@ from epiplan.feedback.horizon import Situation
 from epiplan.feedback.observer import Estimate
 
 Fallback = Literal["max", "least-breach", "unsolved"]
+# By the name of a limit, how far inside it to aim in each of its groups.
+Margins = Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,5 +46,4 @@ class Outlook:
 
 
 class Planner(Protocol):
-    def plan(self, t: float, situation: Situation, margins: Array) -> Outlook:
-        """`margins` has an element for each entry of each of the scenario's limits."""
+    def plan(self, t: float, situation: Situation, margins: Margins) -> Outlook: ...

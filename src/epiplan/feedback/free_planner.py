@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
-from epiplan.feedback.choice import Outlook
+from epiplan.feedback.choice import Margins, Outlook
 from epiplan.feedback.horizon import Horizon, Shape, Situation
 from epiplan.feedback.resolver import Resolver
 from epiplan.feedback.timeline import Timeline
@@ -26,17 +26,15 @@ class FreePlanner:
         self._last: tuple[float, Schedule] | None = None
         self._samples = _states_at_rest(timeline)
 
-    def plan(self, t: float, situation: Situation, margins: Array) -> Outlook:
+    def plan(self, t: float, situation: Situation, margins: Margins) -> Outlook:
         resolver = self._resolvers.pop(situation.shape, None)
         if resolver is None or resolver.outgrown(situation):
             resolver = Resolver(self._horizon.problem(situation), self._stepping, situation, self._samples)
         self._resolvers[situation.shape] = resolver
         if len(self._resolvers) > _MOST_SHAPES:
             del self._resolvers[next(iter(self._resolvers))]
-        limits, ends = self._problem.limits, np.cumsum([0, *(limit.gap.size for limit in self._problem.limits)])
-        by_limit = {limit.name: margins[a:b] for limit, (a, b) in zip(limits, pairwise(ends), strict=True)}
         guess = None if self._last is None else replace(self._last[1], times=self._last[1].times + self._last[0] - t)
-        outlook = resolver.solve(t, situation, by_limit, guess)
+        outlook = resolver.solve(t, situation, margins, guess)
         self._last = t, outlook.schedule
         return outlook
 

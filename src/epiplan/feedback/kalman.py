@@ -24,6 +24,7 @@ from epiplan.scenario.dynamics import flow_into
 
 MAX_STATES = 2000
 _EXACT = 1e-4  # the noise that stands in for none
+_BELIEVABLE = 3.0  # standard deviations
 _LARGEST_FACTOR = 4.0  # as a logarithm
 
 
@@ -114,8 +115,7 @@ class Kalman:
             return belief
         surprise = np.where(positive, np.log(ratios), (seen - expected) / np.maximum(sizes, 1e-150))[useful]
         slopes, noise = slopes[useful] / sizes[useful, None], np.diag(self._noise[given][useful] ** 2)
-        # The model may not even have the right total, so no state is ever quite certain.
-        covariance = belief.covariance + np.diag((_EXACT * 10 * mean * (np.arange(len(mean)) < states)) ** 2)
+        covariance = self._humbled(belief, slopes, noise, surprise)
         gain = np.linalg.solve(slopes @ covariance @ slopes.T + noise, slopes @ covariance).T * self._learned[:, None]
         keep = np.eye(len(mean)) - gain @ slopes
         covariance = keep @ covariance @ keep.T + gain @ noise @ gain.T
@@ -123,6 +123,18 @@ class Kalman:
         factors = np.exp(np.clip(change * scaled / np.where(scaled, mean, 1.0), -_LARGEST_FACTOR, _LARGEST_FACTOR))
         mean = np.where(scaled, mean * factors, np.where(self._positive, np.maximum(mean + change, 0), mean + change))
         return Belief(belief.index, mean, covariance * np.outer(factors, factors))
+
+    def _humbled(self, belief: Belief, slopes: Array, noise: Array, surprise: Array) -> Array:
+        """The covariance, widened until no report is beyond belief, as an import into a model without any would be."""
+        states = np.arange(len(belief.mean)) < self._states
+        # The model may not even have the right total, so no state is ever quite certain.
+        covariance = belief.covariance + np.diag((10 * _EXACT * belief.mean * states) ** 2)
+        lacking = (surprise / _BELIEVABLE) ** 2 - ((slopes @ covariance) * slopes).sum(axis=1) - noise.diagonal()
+        for slope, variance in zip(slopes[lacking > 0], lacking[lacking > 0], strict=True):
+            direction = slope * states * (belief.mean**2 if (slope * states) @ belief.mean else 1.0)
+            if reach := slope @ direction:
+                covariance += variance * np.outer(direction / reach, direction / reach)
+        return covariance
 
 
 def _flow_errors(model: Model) -> tuple[Node, int]:

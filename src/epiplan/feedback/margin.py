@@ -18,8 +18,10 @@ from epiplan.numerics.symbolic import Buffered, as_function
 # Both count leads, near the limit: how much evidence the filter's own forecast of its error is worth, and how long
 # an error is remembered.
 _PRIOR = 2.0
-_MEMORY = 12.0
+_MEMORY = 5.0
 _WIDEST = 0.5
+_HARMLESS = 0.4  # what an error counts for when things turned out better than forecast
+_ROUNDING = 1e-6
 
 
 class Margin:
@@ -46,41 +48,41 @@ class Margin:
     def step(self, estimate: Estimate) -> Array:
         """The margin of each limit's entries, in the limit's own units."""
         belief = estimate.informed
-        _, moving, size = self._read(belief.mean, belief.index)
+        gap, _, size = self._read(belief.mean, belief.index)
         self._learn(belief)
-        expected = unresolved = np.zeros(len(size))
+        seen = self._squares / np.maximum(self._weight, 1e-300)
         if self._kalman and self._slopes:
-            unresolved = self._variance(belief)
             expected = self._variance(self._kalman.predict(belief, self._timeline.index(estimate.t + self._ahead)))
-        # Forecasts are scored against later estimates, which err too.
-        squares = self._prior * expected + self._squares + self._weight * unresolved
-        error = self._caution * np.sqrt(squares / np.maximum(self._prior + self._weight, 1e-300))
-        return np.nan_to_num(size * np.minimum(error / (1 + error), _WIDEST))
+            # Forecasts are scored against later estimates, which err too.
+            seen += self._variance(belief) * (self._weight > 0)
+            seen += np.maximum(expected - seen, 0) * self._prior / np.maximum(self._prior + self._weight, 1e-300)
+        error = self._caution * np.sqrt(seen) * (seen > _ROUNDING**2)
+        return np.nan_to_num(np.maximum(size - np.maximum(gap, 0), 0) * np.minimum(error / (1 + error), _WIDEST))
 
     def _learn(self, belief: Belief) -> None:
         """Scores the forecast of this belief's moment from the one a lead before, under the decisions since taken."""
-        times, beliefs, states = self._timeline.times, self._beliefs, self._timeline.problem.model.initial.size
+        timeline, beliefs = self._timeline, self._beliefs
         if beliefs and belief.index == beliefs[-1].index:
             return
         beliefs.append(belief)
-        latest = times[belief.index] - self._lead + SAME_MOMENT
-        while len(beliefs) > 1 and times[beliefs[1].index] < latest:
+        now = timeline.times[belief.index]
+        while len(beliefs) > 1 and timeline.times[beliefs[1].index] < now - self._lead + SAME_MOMENT:
             beliefs.popleft()
-        if times[(old := beliefs[0]).index] > latest:
+        old = beliefs[0]
+        if old is belief:
             return
-        x, p = np.split(old.mean, [states])
-        forecast, foreseen, _ = self._read(
-            np.append(self._timeline.advance(x, p, old.index, belief.index), p), belief.index
-        )
+        x, p = np.split(old.mean, [timeline.problem.model.initial.size])
+        forecast, foreseen, _ = self._read(np.append(timeline.advance(x, p, old.index, belief.index), p), belief.index)
         gap, moving, size = self._read(belief.mean, belief.index)
-        scale = (moving + foreseen) / 2 + 1e-300
+        # The first forecasts are shorter than a lead, and their errors are drawn out to one.
+        scale, stretch = (moving + foreseen) / 2 + 1e-300, max(self._lead / (now - timeline.times[old.index]), 1.0)
         with np.errstate(all="ignore"):
             # A lull says little about the next peak, so it neither teaches much nor makes the controller forget.
-            weight = np.nan_to_num(np.minimum(scale / size, 1.0)) * self._period / self._lead
-            square = np.nan_to_num(np.minimum(np.abs(gap - forecast) / scale, 2.0) ** 2)
+            weight = np.nan_to_num(np.minimum(scale / size, 1.0)) * self._period / self._lead / stretch
+            error = np.nan_to_num(np.clip((gap - forecast) / scale * stretch, -2.0, 2.0))
         kept = np.exp(-weight / _MEMORY)
-        self._squares, self._weight = kept * self._squares + weight * square, kept * self._weight + weight
-        self._prior *= kept
+        self._squares = kept * self._squares + weight * np.where(error > 0, error, _HARMLESS * error) ** 2
+        self._weight, self._prior = kept * self._weight + weight, kept * self._prior
 
     def _read(self, mean: Array, index: int) -> list[Array]:
         timeline, states = self._timeline, self._timeline.problem.model.initial.size

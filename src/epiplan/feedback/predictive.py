@@ -21,6 +21,11 @@ class Predictive:
         horizon = self._horizon = Horizon(self._feedback)
         self._accrual = Accrual(timeline, horizon.totals)
         self._planner = _planner(timeline, horizon)
+        ends = np.cumsum([limit.gap.size for limit in timeline.problem.limits])
+        self._entries = {
+            limit.name: slice(end - limit.gap.size, end)
+            for limit, end in zip(timeline.problem.limits, ends, strict=True)
+        }
 
     def step(self, estimate: Estimate) -> Choice:
         timeline, feedback, t = self._timeline, self._feedback, estimate.t
@@ -32,7 +37,7 @@ class Predictive:
         x = timeline.advance(estimate.x, estimate.p, estimate.index, first)
         before = timeline.row_before(effective)[: timeline.controls]
         situation, margins = self._horizon.at(t, x, estimate.p, accrued, before), self._margin.step(estimate)
-        outlook = self._planner.plan(t, situation, margins)
+        outlook = self._planner.plan(t, situation, {name: margins[own] for name, own in self._entries.items()})
         for control, period in zip(timeline.problem.controls, situation.shape.controls, strict=True):
             if period and period[0] < SAME_MOMENT:
                 values = _within_reach(control, outlook.first[control.rows], before[control.rows])

@@ -1,6 +1,5 @@
 """One shape of horizon, solved again and again."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from epiplan.core.problem import TOLERANCE, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
 from epiplan.expr.graph import Array
-from epiplan.feedback.choice import Fallback, Outlook
+from epiplan.feedback.choice import Fallback, Margins, Outlook
 from epiplan.feedback.horizon import Situation
 from epiplan.feedback.margin import reads_the_epidemic
 from epiplan.feedback.warming import moved_on
@@ -28,7 +27,7 @@ from epiplan.solvers.continuous.terms import Terms
 # Shares of a limit's size. The solver's steps and tolerances err a little, so it aims inside by the first. It aims
 # further in towards the end of the horizon, so that the next decision has room even if this one uses all its strength.
 _INSIDE, _INSIDE_AT_END = 3e-5, 1e-4
-_ROOM = 2e-6
+_ROOM = 2e-5  # what each later aim may add to a breach; an interior-point method needs some
 _TRIFLE = 1e-3  # of a control's range
 
 
@@ -58,7 +57,7 @@ class Resolver:
             return False
         return bool((np.abs(self._level.scales.shrink(situation.x[self._terms.live, None])) > 100).any())
 
-    def solve(self, t: float, situation: Situation, margins: Mapping[str, Array], guess: Schedule | None) -> Outlook:
+    def solve(self, t: float, situation: Situation, margins: Margins, guess: Schedule | None) -> Outlook:
         """`guess` is the last plan, in this horizon's time."""
         grid = self._grid
         if not grid.count:
@@ -166,18 +165,21 @@ class Resolver:
         linear[form.overrun] = level.weight(0.1) * grid.lengths[form.overrun_stage] / grid.times[-1]
         linear[form.excess[paths:]] = level.weight(1.0)
         aim = replace(aim, linear=linear, high=high, row_high=self._bounds(form, shares, inside=0.0))
-        if (second := self._descended(engine, Point(point.z), aim)).converged:
+        if (second := self._descended(engine, point, aim)).converged:
             point, high = second, high.copy()
-            high[form.overrun] = point.z[form.overrun] + _ROOM / 4
+            high[form.overrun] = point.z[form.overrun] + np.where(
+                point.z[form.overrun] > TOLERANCE, _ROOM / 4, TOLERANCE / 2
+            )
             high[form.excess[paths:]] = point.z[form.excess[paths:]] + TOLERANCE / 5
             aim = replace(level.aim(engine, self._cost_size), high=high, row_high=aim.row_high)
-            point = third if (third := self._descended(engine, Point(point.z), aim)).converged else point
+            point = third if (third := self._descended(engine, point, aim)).converged else point
         return point.z[: grid.count], "least-breach" if self._strained else None
 
     def _descended(self, engine: Engine, start: Point, aim: Aim) -> Point:
         nearness: Nearness
-        for nearness in ("near", "far"):
-            if (point := engine.solve(start, aim, self._level.setting, nearness)).converged:
+        for nearness in ("near", "far") if start.memory is None else ("warm", "near"):
+            point = engine.solve(start if nearness == "warm" else Point(start.z), aim, self._level.setting, nearness)
+            if point.converged:
                 return self._level.sharpen(engine, point, aim)[0]
         return point
 

@@ -17,7 +17,7 @@ from epiplan.feedback.threshold import Threshold
 from epiplan.feedback.timeline import Timeline
 from epiplan.scenario.feedback import Feedback
 
-_CAUTION = 1.5
+_CAUTION = 1.6
 # A limit may break at any of several decisions, so each gets this share of the accepted risk.
 _SHARE_OF_RISK = 0.05
 

@@ -10,7 +10,7 @@ from epiplan.core.control import Control
 from epiplan.core.draws import Uncertainty
 from epiplan.core.problem import Problem
 from epiplan.core.words import listing
-from epiplan.expr import groups
+from epiplan.expr import graph, groups
 from epiplan.expr.graph import INPUTS, Array, Node
 from epiplan.expr.groups import Quantity
 from epiplan.scenario.document import Entry
@@ -127,6 +127,8 @@ def read_controller(scenario: Scenario, uncertainty: Uncertainty | None = None) 
     _check_controls(scenario.root, feedback)
     if controller == "threshold":
         _check_threshold(scenario.root, feedback)
+    elif any(control.policy.decisions == "continuous" for control in feedback.steered):
+        _refuse_durations(scenario.root, problem)
     return feedback
 
 
@@ -208,3 +210,11 @@ def _check_threshold(root: Entry, feedback: Feedback) -> None:
         raise entry.error("the threshold controller needs a limit to keep", 'Add [limits] with capacity = "I <= 0.1".')
     if feedback.resolution < 1e-12 * np.max(feedback.steered[0].high - feedback.steered[0].low):
         raise root["feedback"]["resolution"].error("this is finer than numbers can tell apart", "Try 0.001.")
+
+
+def _refuse_durations(root: Entry, problem: Problem) -> None:
+    objective = root["objective"]["minimize"] or root["objective"]["maximize"]
+    for entry, node in [(objective, problem.cost), *((root["limits"][each.name], each.gap) for each in problem.limits)]:
+        if any(total.data.kind == "duration" for total in graph.totals_in([node])):
+            hint = 'Use integral(u), which a free control can trade against, or policy = "levels".'
+            raise entry.error("mpc cannot weigh a duration(...) while a control is free", hint)

@@ -1,0 +1,104 @@
+"""Plans each horizon when a control moves between levels, by the planner's own search."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.clock import SAME_MOMENT
+from epiplan.core.control import Control
+from epiplan.core.problem import Limit, Problem
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.expr import graph
+from epiplan.expr.graph import Array
+from epiplan.feedback.choice import Margins, Outlook
+from epiplan.feedback.horizon import Horizon, Situation
+from epiplan.feedback.timeline import Timeline
+from epiplan.policies.levels import Levels, LevelsLever
+from epiplan.solvers.discrete import Space
+from epiplan.solvers.discrete.solving import best_candidate
+from epiplan.solvers.choosing import solve
+from epiplan.verify.judge import Verdict, judge
+
+_SHARE_OF_WORK = 0.05  # of a whole plan's, since only the first decision is kept
+
+
+@dataclass(frozen=True, eq=False)
+class _Resumed(Levels):
+    """Levels whose opening stretch must last `waiting` more periods, for each group."""
+
+    waiting: Array
+
+    def lever(self, control: Control, group: int) -> LevelsLever:
+        return _ResumedLever(control, group, self)
+
+
+class _ResumedLever(LevelsLever):
+    def __init__(self, control: Control, group: int, policy: _Resumed) -> None:
+        super().__init__(control, group, policy.levels[group], float(policy.hold[group]))
+        self._waiting = policy.waiting[group]
+
+    def memory(self, count: int) -> Array:
+        return np.tile([0.0, self._waiting], (count, 1))
+
+    def repair(self, genomes: Array) -> tuple[Array, Array]:
+        return super().repair(np.where(np.arange(genomes.shape[1]) < self._waiting, 0.0, genomes))
+
+
+class LevelPlanner:
+    def __init__(self, timeline: Timeline, horizon: Horizon) -> None:
+        self._horizon, self._period = horizon, min(control.every for control in timeline.feedback.steered)
+        self._resting, self._entered = np.ones(timeline.controls, dtype=bool), np.full(timeline.controls, -np.inf)
+
+    def plan(self, t: float, situation: Situation, margins: Margins) -> Outlook:
+        problem = self._horizon.problem(situation)
+        problem = replace(problem, controls=tuple(self._resumed(c, t, situation.before) for c in problem.controls))
+        try:
+            with progress.listening(None):
+                outlook = self._solved(problem, margins)
+        except SolverError:
+            outlook = Outlook(problem.rest, "unsolved")
+        for control in problem.controls:
+            if control.policy.decisions != "none" and control.start < SAME_MOMENT:
+                rows, resting = control.rows, outlook.first == situation.rest.values[:, 0]
+                moved = (outlook.first != situation.before) & ~(resting & self._resting)
+                self._entered[rows], self._resting[rows] = np.where(moved, t, self._entered)[rows], resting[rows]
+        return outlook
+
+    def _resumed(self, control: Control, t: float, before: Array) -> Control:
+        """The search starts from rest. So the value in force stands for rest, and rest itself becomes a level."""
+        policy, rest, resting = control.policy, control.rest, self._resting[control.rows, None]
+        if policy.decisions == "none":
+            return control
+        in_force = Schedule(rest.times, np.where(resting, rest.values, before[control.rows, None]))
+        if isinstance(policy, Levels):
+            left = self._entered[control.rows] + policy.hold - t - control.start
+            waiting = np.maximum(np.ceil((left - 4 * SAME_MOMENT) / control.every), 0)
+            levels = np.hstack([policy.levels, np.where(resting, policy.levels[:, :1], rest.at(control.start))])
+            policy = _Resumed(levels, policy.hold, waiting)
+        return replace(control, rest=rest.overlaid(in_force, 0.0, control.end), policy=policy)
+
+    def _solved(self, problem: Problem, margins: Margins) -> Outlook:
+        """Within the margins; else as near as may be, as long as that breaks no limit which could be kept."""
+        verdict = _best(replace(problem, limits=tuple(self._tightened(m, margins[m.name]) for m in problem.limits)))
+        if verdict.holds:
+            return Outlook(verdict.plan.schedule)
+        if any(margin.any() for margin in margins.values()):
+            if (near := judge(problem, verdict.plan)).holds:
+                return Outlook(near.plan.schedule)
+            verdict = _best(problem)
+        return Outlook(verdict.plan.schedule, None if verdict.holds else "least-breach")
+
+    def _tightened(self, limit: Limit, margin: Array) -> Limit:
+        """The state cannot jump, so a margin opens over the first period."""
+        opening = graph.apply("min", graph.leaf("t") / self._period, 1.0) if limit.every_moment else 1.0
+        return (
+            replace(limit, left=limit.left + graph.constant(limit.sign * margin) * opening) if margin.any() else limit
+        )
+
+
+def _best(problem: Problem) -> Verdict:
+    if {control.policy.decisions for control in problem.controls} - {"none"} == {"discrete"}:
+        return best_candidate(Space(problem), _SHARE_OF_WORK)[1]
+    return solve(problem)
