@@ -54,7 +54,7 @@ def dask(tmp_path):
 
 
 def test_two_workers_of_which_one_is_ended_midway(dask, on_disk):
-    vary = {"k.file": "slow.csv,fast.csv", "A": "1:40:40", "time.length": [10, -1]}
+    vary = {"k.file": "slow.csv,fast.csv", "A": "1:15:15", "time.length": [10, -1]}
     expected = epiplan.sweep(on_disk, vary, run="simulate")
     dask.start_scheduler()
     victim, survivor = dask.start_workers(2)

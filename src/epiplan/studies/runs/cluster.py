@@ -33,7 +33,7 @@ def connected(address: str) -> Iterator[Any]:
         try:
             with ThreadPoolExecutor(1) as thread:  # in a notebook, this thread has an event loop already
                 thread.submit(asyncio.run, _greet(address)).result()
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = Client(address, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
             reason = "" if isinstance(error, OSError) else f" ({error})"
             raise InputError(f"cannot reach a Dask scheduler at {address}{reason}", hint) from None
@@ -122,7 +122,7 @@ def _row(future: Any, verb: str) -> Row | None:
     if future.cancelled():
         raise SolverError("the Dask scheduler went away, or cancelled the runs", _RESUME)
     try:
-        return future.result(timeout=1)
+        return future.result(timeout=WORKERLESS_SECONDS) if future.done() else None
     except TimeoutError:
         return None
     except KilledWorker:
