@@ -64,7 +64,7 @@ def test_a_plan_that_holds_exits_0_and_one_that_cannot_exits_1(run):
 def test_a_model_that_blows_up_exits_3_and_writes_nothing(run):
     Path("s.toml").write_text(BLOWING_UP)
     done = run("simulate", "s.toml", "--json", "--out", "r.json")
-    assert (done.code, done.out) == (3, "")
+    assert (done.code, json.loads(done.out)["status"]) == (3, "failed")
     assert "X" in done.err
     assert not Path("r.json").exists()
 
@@ -155,6 +155,14 @@ def test_a_sweep_has_a_row_for_each_value_and_leaves_only_its_file(run):
     assert done.code == 0
     assert peaks == pytest.approx([sir_peak(beta) for beta in (0.4, 0.5, 0.6)], rel=1e-7)
     assert [path.name for path in Path().iterdir()] == ["runs.csv"]
+
+
+@pytest.mark.parametrize(("lengths", "code"), [("0.5,5", 0), ("4,5", 3), ("-1,-2", 2)])
+def test_a_sweep_fails_only_if_every_run_does(run, lengths, code):
+    Path("s.toml").write_text(BLOWING_UP)
+    done = run("sweep", "s.toml", "--run", "simulate", "--vary", f"time.length={lengths}", "--out", "runs.xlsx")
+    assert done.code == code
+    assert "time.length" in done.out + done.err
 
 
 def test_examples_are_listed_with_their_titles(run):

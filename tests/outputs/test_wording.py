@@ -116,7 +116,7 @@ def test_an_alternative_is_told_by_its_score_and_main_stage():
     alternative = {key: other[key] for key in ("figures", "controls")} | {"objective": 50}
     (said,) = wording.explanations({**followed([0.25]), "alternatives": [alternative]})
     assert said.startswith("A plan of another kind scores 50 (+100%). Its main stage has Distancing at 0.5, day 50 to")
-    assert "infections 0.79" in said
+    assert f"infections {other['figures']['infections']:.4f} (here " in said
     assert "herd_immunity day 17.5" in said
 
 

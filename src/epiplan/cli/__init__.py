@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from epiplan.cli import console
 from epiplan.cli.arguments import parse
+from epiplan.cli.exit_codes import BAD_INPUT, FAILED, INTERRUPTED
 from epiplan.errors import EpiplanError, InputError
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 3, 130
 _RESUMING = " Repeat the command to go on from the runs that were finished."
 
 

@@ -2,19 +2,20 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import epiplan
 from epiplan.cli import console
 from epiplan.cli.destinations import check_destinations, protect_inputs
+from epiplan.cli.exit_codes import BAD_INPUT, FAILED, NO_PLAN
 from epiplan.cli.waiting import working
-from epiplan.errors import InputError, Place
+from epiplan.errors import InputError, Place, SolverError
 
 if TYPE_CHECKING:
     from epiplan import Result, Scenario
-
-_EXIT_CODES = {"infeasible": 1, "failed": 3}
 
 
 def run(options: Namespace) -> int:
@@ -34,7 +35,7 @@ def run(options: Namespace) -> int:
 
 
 def _study(options: Namespace) -> int:
-    with working():
+    with _failure_as_json(options), working():
         scenarios = [_load(source, options) for source in getattr(options, "scenarios", None) or [options.scenario]]
         protect_inputs(options.out, scenarios)
         result = _result(options, scenarios)
@@ -47,9 +48,29 @@ def _study(options: Namespace) -> int:
         with working():
             _save(result, scenarios[0], Path(name))
         console.note(f"Wrote {name}")
-    if "runs" in result:
-        return _EXIT_CODES["failed"] if all(each["status"] == "failed" for each in result["runs"]) else 0
-    return _EXIT_CODES.get(result.get("status", "ok"), 0)
+    return _exit_code(result)
+
+
+@contextmanager
+def _failure_as_json(options: Namespace) -> Iterator[None]:
+    """A program that reads the JSON learns of a failed solve in the same form as of a failed run in a sweep."""
+    try:
+        yield
+    except SolverError as error:
+        if options.json:
+            from epiplan.studies.runs.job import failed
+
+            console.show_file(json.dumps(failed(options.command, error)))
+        raise
+
+
+def _exit_code(result: "Result") -> int:
+    runs = result.get("runs")
+    if runs is None:
+        return {"infeasible": NO_PLAN, "failed": FAILED}.get(result["status"], 0)
+    if any(each["status"] != "failed" for each in runs):
+        return 0
+    return BAD_INPUT if all(each["cause"] == "input" for each in runs) else FAILED
 
 
 def _result(options: Namespace, scenarios: list["Scenario"]) -> "Result":

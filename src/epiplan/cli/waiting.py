@@ -24,7 +24,7 @@ class ProgressLine:
     def __init__(self, stream: TextIO) -> None:
         self._stream, self._live = stream, stream.isatty()
         self._began = time.monotonic()
-        self._message, self._logged, self._drawn = "Working", "", 0
+        self._message, self._logged, self._drawn = "Working", "", ""
         self._lock, self._done = threading.Lock(), threading.Event()
         # A thread, so that the line appears and its clock runs even while a solver reports nothing.
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -60,9 +60,9 @@ class ProgressLine:
             pause = _REDRAW_SECONDS if self._live or not self._logged else _LOG_SECONDS
 
     def _draw(self, line: str) -> None:
-        if line or self._drawn:
-            self._write(f"\r{line:{self._drawn}}" + ("" if line else "\r"))
-            self._drawn = len(line)
+        if line != self._drawn:
+            self._write(f"\r{line.ljust(len(self._drawn))}" + ("" if line else "\r"))
+            self._drawn = line
 
     def _write(self, text: str) -> None:
         with suppress(OSError):

@@ -9,6 +9,7 @@ from epiplan.outputs.summary.layout import bullets, paragraph, section, shortene
 from epiplan.outputs.wording.assumptions import as_written
 from epiplan.outputs.wording.rows import figure_text, is_moment, tightest_first
 from epiplan.outputs.wording.terms import Content, by_stem, change, percent
+from epiplan.outputs.wording.verdicts import verdict
 
 _MOST_SIDE_BY_SIDE = 4
 _MOST_ROWS, _MOST_MEASURES, _MOST_NOTES = 200, 6, 8
@@ -92,7 +93,7 @@ def _notes(runs: Sequence[Content]) -> list[str]:
             for w in run.get("warnings", [])
         }
         if run["status"] == "failed":
-            notes[f"failed {run.get('cause')}"] = f"The run failed: {run.get('message')}"
+            notes[f"failed {run.get('cause')}"] = verdict(run)
         for kind, message in notes.items():
             kind = kind if len(runs) > _MOST_SIDE_BY_SIDE else message
             firsts.setdefault(kind, f"{label}: {message}")

@@ -25,7 +25,9 @@ def verdict(result: Content) -> str:
         return f"{count(len(result['runs']), 'run')}: {listing(parts)}."
     command = result.get("command")
     if result.get("status") == "failed":
-        return f"The run failed: {result['message']}" if result.get("message") else "The run failed."
+        # An error's first line says what was found and its last what to try; between them it may underline a text.
+        found, *more = str(result.get("message") or "no reason was given").splitlines()
+        return " ".join([f"The run failed: {found.rstrip('.')}.", *more[-1:]])
     if command == "check":
         doubts = len(result["warnings"])
         return f"The scenario is valid{f''', with {count(doubts, 'warning')}''' if doubts else ''}."
