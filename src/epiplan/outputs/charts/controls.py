@@ -14,6 +14,7 @@ from epiplan.outputs.charts.timeline import Line, as_steps
 
 _MOST_CELLS = 12_000
 _MOST_ROWS = 120
+_OWN_ORDER = 24  # So few groups, such as ages, are left in the scenario's order.
 
 
 def control_panels(run: Reading) -> list[Spec]:
@@ -59,16 +60,20 @@ def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     values = run.rows(run.series, name, control["by"])[:, :-1]
     edges, values = mean_by_period(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
     note, order = f"By {' and '.join(control['by'])}.", np.arange(len(labels))
-    if len(labels) > 24:  # A few groups, such as ages, have an order of their own.
-        order = np.argsort(-(values @ np.diff(edges)).astype(np.float32), kind="stable")[:_MOST_ROWS]
-        shown = f"the first {len(order)} of {len(labels):,}" if len(order) < len(labels) else f"all {len(labels)}"
-        note = f"By {' and '.join(control['by'])}, from most to least: {shown}."
+    if len(labels) > _OWN_ORDER:
+        order = _by_turn(edges, values)
+        shown = (
+            f"The {len(order)} of {len(labels):,} that get the most"
+            if len(order) < len(labels)
+            else f"All {len(labels)}"
+        )
+        note += f" {shown}, from the first served to the last."
     places, rows = np.array(timeline.places(edges)), []
     for row in order:
         starts = np.flatnonzero(np.r_[True, values[row, 1:] != values[row, :-1]])
         cells = {"x": places[starts].tolist(), "x2": places[np.r_[starts[1:], -1]].tolist()}
         rows.append({"name": labels[row], **cells, "value": listed(values[row, starts])})
-    row_height = 16 if len(order) <= 24 else 9
+    row_height = 16 if len(order) <= _OWN_ORDER else 9
     y = name_axis("name", [labels[row] for row in order], labelFontSize=min(11, row_height - 0.5), labelLimit=100)
     tooltip = [*tips(name="Group"), {"field": "value", "type": "quantitative", "title": "Value", "format": ",.4~g"}]
     encoding = {
@@ -79,6 +84,16 @@ def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     }
     cells_layer = unpacked(rows, ["x", "x2", "value"], {"type": "rect"}, **encoding)
     return timeline.panel("control", control_title(name, control), note, [cells_layer], row_height * len(order), True)
+
+
+def _by_turn(edges: Array, values: Array) -> Any:
+    """The rows that get the most, in the order of their mean moment; those that get next to nothing come last."""
+    given = np.abs(values) * np.diff(edges)
+    totals = given.sum(axis=1)
+    rows = np.sort(np.argsort(-totals, kind="stable")[:_MOST_ROWS])
+    served = totals[rows] > 1e-3 * totals.max()
+    moments = np.divide(given[rows] @ edges[:-1], totals[rows], out=np.full(len(rows), np.inf), where=served)
+    return rows[np.argsort(moments.round(6), kind="stable")]
 
 
 def mean_by_period(t: Array, values: Array, most: int) -> tuple[Array, Array]:

@@ -48,13 +48,11 @@ def _fitted(run: Reading, name: str, rows: Mapping[str, Any]) -> Spec:
         timeline.unnamed(Line("Fitted", t, floats(rows["fitted"]), BLUE), y),
     ]
     latest = f"{amount(rows['observed'][-1])} observed and {amount(rows['fitted'][-1])} fitted"
-    note = (
-        f"Dots: observed. Line: fitted. Band: where 95% of reports should fall. On {run.clock.when(t[-1])}: {latest}."
-    )
+    dots = "observed" if rows["kind"] == "level" else "newly reported"
+    note = f"Dots: {dots}. Line: fitted. Band: where 95% of reports should fall. On {run.clock.when(t[-1])}: {latest}."
     if score := (run.result.get("holdout") or {}).get("series", {}).get(name):
         note += f" Diamonds were held out, and {percent(score['coverage'])} of them lie in the band."
-    title = (rows.get("label") or name) + ("" if rows["kind"] == "level" else ", new in each period")
-    return timeline.panel("fit", title, note, layers, 220, wide=True)
+    return timeline.panel("fit", rows.get("label") or name, note, layers, 220, wide=True)
 
 
 def _residuals(run: Reading, name: str, rows: Mapping[str, Any]) -> Spec:

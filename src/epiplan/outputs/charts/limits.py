@@ -178,4 +178,6 @@ def _total(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         text = f"{shortened(label, 32)}: {amount(worst)}{' (bar cut short)' if cut else ''}"
         rows.append({"text": text, "x": reach if cut else worst, "bound": bound, "colour": colour})
     note = f"{note} The upright mark is the limit.".strip()
-    return panel("total", limit_title(name, limit), note, labelled_bars(rows), BAR_ROOM * len(rows))
+    return panel(
+        "total", limit_title(name, limit), note, labelled_bars(rows, number_axis("x", nice=False)), BAR_ROOM * len(rows)
+    )

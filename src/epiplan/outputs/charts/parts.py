@@ -68,7 +68,7 @@ def colours(field: str, by_name: dict[str, str], legend: bool = True) -> Spec:
 def shading(low: float, high: float) -> Spec:
     """The field `value` as a shade from light to dark."""
     scale = {"domain": [low, high if high > low else low + (abs(low) or 1)], "range": list(SHADES)}
-    legend = {"title": None, "labelExpr": NUMBER_LABEL, "tickCount": 4}
+    legend = {"title": None, "labelExpr": NUMBER_LABEL, "tickCount": 3}
     return {"field": "value", "type": "quantitative", "scale": scale, "legend": legend}
 
 

@@ -48,7 +48,7 @@ def delay_panels(run: Reading) -> list[Spec]:
         timeline.lines([Line("Best plan from then", starts, objectives)], y),
     ]
     if (latest := run.result.get("latest_start")) is not None and latest <= timeline.end:
-        layers += timeline.mark(latest, "latest start", low=True)
+        layers += timeline.mark(latest, "latest start")
     return [panel("delay", "The cost of delay", "The best objective, by when measures can first begin.", layers)]
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan.core.words import amount, listing
+from epiplan.expr.graph import Array
 from epiplan.outputs.charts.parts import extent, floats, number_axis
 from epiplan.outputs.charts.reading import Reading
-from epiplan.outputs.charts.style import BLUE, GREY, PALETTE, Spec, look
+from epiplan.outputs.charts.style import BLUE, DOTTED, GREY, PALETTE, Spec, look
 from epiplan.outputs.charts.timeline import Line
 
 _SHARED_AXIS = 12.0  # Lines share a panel while the highest is at most this many times the lowest.
@@ -20,25 +21,44 @@ def compartment_panels(run: Reading) -> list[Spec]:
     compartments = run.about["compartments"]
     totals = {name: run.rows(run.series, name, by).sum(axis=0) for name, by in compartments.items()}
     sizes = {name: extent(np.abs(values))[1] for name, values in totals.items()}
-    panels = []
-    for names in _of_like_size(sizes)[:_MOST_PANELS]:
-        if len(names) == 1 and names[0] in _limited(run) and not compartments[names[0]]:
-            continue
-        y, lines = number_axis("y"), [Line(name, run.t, totals[name], *look(at)) for at, name in enumerate(names)]
-        fans = [(fan, line.colour) for line in lines if (fan := run.fan(line.name)) is not None]
-        layers = [run.timeline.band(run.t, low, high, y, colour) for (low, _, high), colour in fans]
-        if run.baseline and len(names) == 1:
-            rest = run.rows(run.baseline["series"], names[0], compartments[names[0]]).sum(axis=0)
-            if extent(rest)[1] <= _SHARED_AXIS * sizes[names[0]]:
-                t = floats(run.baseline["series"]["t"])
-                lines = [replace(lines[0], name=run.name), Line(run.baseline_name, t, rest, GREY, width=1.6)]
-        notes = ["All groups together."] if any(compartments[name] for name in names) else []
-        notes += ["Bands hold 90% of futures."] if fans else []
-        title = f"Compartment{'s' if len(names) > 1 else ''} {listing(names, 7)}"
-        panels.append(
-            run.timeline.panel("compartments", title, " ".join(notes), [*layers, run.timeline.lines(lines, y)])
+    shown = [[name] for name in _limited(run) if name in compartments and not compartments[name]]
+    sets = [names for names in _of_like_size(sizes) if names not in shown]
+    return [_compartments(run, {name: totals[name] for name in names}) for names in sets[:_MOST_PANELS]]
+
+
+def _compartments(run: Reading, totals: dict[str, Array]) -> Spec:
+    timeline, y = run.timeline, number_axis("y")
+    lines = [Line(name, run.t, values, *look(at)) for at, (name, values) in enumerate(totals.items())]
+    fans = [(fan, line.colour) for line in lines if (fan := run.fan(line.name)) is not None]
+    layers = [timeline.band(run.t, low, high, y, colour) for (low, _, high), colour in fans]
+    grouped, resting = any(run.about["compartments"][name] for name in totals), _at_rest(run, lines)
+    notes = ["All groups together."] * grouped + ["Bands hold 90% of futures."] * bool(fans)
+    if resting and len(lines) == 1:
+        lines = [replace(lines[0], name=run.name), replace(resting[0], name=run.baseline_name, colour=GREY)]
+    elif resting and grouped:
+        layers += [timeline.unnamed(replace(line, dash=DOTTED), y) for line in resting]
+        notes.append(f"Dotted: {run.baseline_name.lower()}.")
+    title = f"Compartment{'s' if len(totals) > 1 else ''} {listing(list(totals), len(PALETTE))}"
+    return timeline.panel("compartments", title, " ".join(notes), [*layers, timeline.lines(lines, y)])
+
+
+def _at_rest(run: Reading, lines: Sequence[Line]) -> list[Line]:
+    """The same compartments with the controls at rest, unless they would flatten these."""
+    if not run.baseline:
+        return []
+    series, by = run.baseline["series"], run.about["compartments"]
+    resting = [
+        Line(
+            line.name,
+            floats(series["t"]),
+            run.rows(series, line.name, by[line.name]).sum(axis=0),
+            line.colour,
+            width=1.5,
         )
-    return panels
+        for line in lines
+    ]
+    own, other = (extent(*(np.abs(line.y) for line in each))[1] for each in (lines, resting))
+    return resting if other <= (_SHARED_AXIS if len(lines) == 1 else 4.0) * own else []
 
 
 def _of_like_size(sizes: dict[str, float]) -> list[list[str]]:

@@ -55,9 +55,9 @@ CONFIG: Spec = {
         "symbolSize": 260,
         "symbolOpacity": 1,
         "columnPadding": 14,
-        "offset": 8,
+        "offset": 14,
         "gradientThickness": 9,
-        "gradientLength": 180,
+        "gradientLength": 220,
     },
     "text": {"fontSize": 11, "color": MUTED},
 }

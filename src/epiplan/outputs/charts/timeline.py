@@ -104,20 +104,14 @@ class Timeline:
         spec = panel(kind, title, note, [*self._beyond(), *layers, *self._today(), cursor], height, wide)
         return {**spec, "params": [{"name": "moment", "value": None}]}
 
-    def mark(self, t: float, text: str, low: bool = False) -> list[Spec]:
-        """A labelled upright line."""
+    def mark(self, t: float, text: str) -> list[Spec]:
+        """An upright line, labelled above the chart, where no other line can cross the words."""
         rows = [{"x": self.places([t])[0], "text": text}]
-        late = t - self.start > 0.8 * (self.end - self.start)
-        label = {
-            "type": "text",
-            "align": "right" if late else "left",
-            "dx": -4 if late else 4,
-            "baseline": "bottom" if low else "top",
-            "dy": -4 if low else 0,
-        }
+        late = t - self.start > 0.9 * (self.end - self.start)
+        label = {"type": "text", "align": "right" if late else "center", "baseline": "bottom"}
         return [
             layer(rows, {"type": "rule", "color": INK, "strokeDash": [2, 2]}, x=self.x()),
-            layer(rows, label, x=self.x(), y={"value": "height" if low else 2}, text={"field": "text"}),
+            layer(rows, label, x=self.x(), y={"value": -1}, text={"field": "text"}),
         ]
 
     def _today(self) -> list[Spec]:
