@@ -22,7 +22,7 @@ def from_toml(content: bytes, name: str) -> Document:
     if len(content) > MAX_BYTES:
         hint = "Move long lists of values to data files."
         raise InputError(f"a scenario may have {MAX_BYTES // 10**6} MB of text", hint, Place(name))
-    text = _decode(content).replace("\r\n", "\n")
+    text = decode(content).replace("\r\n", "\n")
     try:
         data = _plain(tomllib.loads(text), None, 0)
     except tomllib.TOMLDecodeError as error:
@@ -51,7 +51,7 @@ def parse_value(text: str) -> Any:
         return text
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return content.decode("utf-16" if wide else "utf-8-sig")

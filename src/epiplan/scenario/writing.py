@@ -17,6 +17,11 @@ def to_toml(data: Mapping[str, Any]) -> str:
     return "\n\n".join(_sections(data, ())) + "\n"
 
 
+def inline(value: Any) -> str:
+    """One value on one line."""
+    return _value(value)
+
+
 def _sections(table: Mapping[str, Any], path: tuple[str, ...]) -> Iterator[str]:
     inner = {key: item for key, item in table.items() if isinstance(item, Mapping) and path in _PARENTS}
     lines = [_line(key, item) for key, item in table.items() if key not in inner and item is not None]

@@ -28,7 +28,10 @@ def compare(
     packer = Packer(run, time_limit, [])
     labels, loaded = _labelled(scenarios)
     jobs = [packer.pack(scenario) for scenario in loaded]
-    rows = run_all(jobs, packer.contents, scheduler, executor, resume)
+    return side_by_side(labels, run_all(jobs, packer.contents, scheduler, executor, resume), run)
+
+
+def side_by_side(labels: list[str], rows: list[Row], run: str) -> Result:
     runs = [
         Result({"set": {"scenario": label}, **row, "differences": _differences(row, rows[0])})
         for label, row in zip(labels, rows, strict=True)
