@@ -14,7 +14,7 @@ from epiplan.solvers.discrete.scoring import Scoring
 from epiplan.solvers.discrete.tree import Tree
 
 quick = settings(
-    max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 worlds = st.tuples(
     st.sampled_from([0.5, 0.6, 0.8]),

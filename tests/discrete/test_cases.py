@@ -105,7 +105,9 @@ def test_a_budget_that_is_used_up_exactly_holds():
 
 
 def test_a_search_too_large_to_exhaust_says_so_and_comes_near_the_free_plan():
-    verdict = solved(flatten(policy="levels", levels=np.arange(1, 11) / 20, every=1))
+    verdict = solved(
+        flatten(policy="levels", levels=np.arange(1, 11) / 20, every=1, until=30) | {"time": {"length": 40}}
+    )
     assert (verdict.holds, verdict.plan.optimality) == (True, "heuristic")
     assert "too many candidates" in verdict.plan.warnings[0]["message"]
     assert 2.338 < verdict.objective <= 2.4 + 1e-9  # the first multiple of 0.05 above the closed form is 2.35

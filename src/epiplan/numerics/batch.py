@@ -4,7 +4,8 @@ Totals are tallied as the runs go, so memory does not grow with the number of st
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from epiplan.numerics.methods import rosenbrock
 from epiplan.numerics.stepping import Stepping, step_function
 from epiplan.numerics.tallies import Tally
 from epiplan.numerics.tape import Tape
+
+_MOST_KNOWN = 20_000
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class Runs:
         """Some of the runs, or several copies of each: this is how a search branches."""
 
         def pick(array: Array) -> Array:
-            return array if array.shape[1] == 1 else array[:, columns]
+            return array if array.shape[1] == 1 else array.take(columns, axis=1)
 
-        x = np.broadcast_to(pick(self.x), (len(self.x), len(columns)))
+        x = pick(self.x) if self.x.shape[1] > 1 else np.broadcast_to(self.x, (len(self.x), len(columns)))
         return Runs(self.t, x, pick(self.u), pick(self.p), tuple(map(pick, self.tallies)))
 
 
@@ -55,6 +58,7 @@ class Batch:
         self._tape = Tape(step_function(problem, rosenbrock)) if stepping.method is rosenbrock else None
         periods = [moment for total in self.totals for moment in (total.data.start, total.data.end)]
         self._breaks = edges(0.0, np.inf, problem.model.held.times, periods)
+        self._known: dict[tuple[float, float], list[tuple[Array, Array]]] = {}
 
     def start(self, p: Array | None = None) -> Runs:
         """Runs at t = 0, one for each column of open parameters."""
@@ -67,12 +71,22 @@ class Batch:
         """The runs at `until`, with the controls `u` held from where they are now."""
         if until <= runs.t + SAME_MOMENT:
             return runs
-        first, last = np.searchsorted(self._breaks, [runs.t, until])
-        moments = edges(runs.t, until, self._breaks[first:last])
         with np.errstate(all="ignore"):
-            for index in range(len(moments) - 1):
-                runs = self._stretch(runs, self.stepping.divide(moments[index : index + 2]), u)
+            for times, held in self._stretches(runs.t, until):
+                runs = self._stretch(runs, times, {"u": u, "p": runs.p, "w": held})
         return runs
+
+    def _stretches(self, start: float, end: float) -> list[tuple[Array, Array]]:
+        """The steps and held inputs of each stretch. A search passes the same way many times, so they are kept."""
+        if (start, end) not in self._known:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
+            first, last = np.searchsorted(self._breaks, [start, end])
+            moments, held = edges(start, end, self._breaks[first:last]), self.problem.model.held
+            self._known[start, end] = [
+                (self.stepping.divide(np.array(pair)), held.at(pair[0])) for pair in pairwise(moments)
+            ]
+        return self._known[start, end]
 
     def follow(self, runs: Runs, until: float, schedule: Schedule) -> Runs:
         """The runs at `until`, all under one schedule."""
@@ -96,9 +110,8 @@ class Batch:
             return halfway, end
         return self.stepping.method(lambda state, time: self._rates(x=state, t=time, **given)[0], x, t, h)
 
-    def _stretch(self, runs: Runs, times: Array, u: Array) -> Runs:
+    def _stretch(self, runs: Runs, times: Array, given: dict[str, Array]) -> Runs:
         """Steps through `times`, within which no input jumps and no total's period begins or ends."""
-        given = {"u": u, "p": runs.p, "w": self.problem.model.held.at(runs.t)}
         x, sums, start, end = runs.x, list(runs.tallies), float(times[0]), float(times[-1])
         active = [(i, tally) for i, tally in enumerate(self._tallies) if tally.covers(start)]
         before = {**given, "u": self.problem.rest.before(start) if start == self.problem.clock.today else runs.u}
@@ -111,8 +124,8 @@ class Batch:
             for index, tally in stepwise:
                 sums[index] = tally.step(sums[index], (x, halfway, following), t, h, given)
             x = following
-        if self.problem.clock.step:
+        if self.problem.clock.step and given["w"].size:
             given["w"] = self.problem.model.held.at(end)
         for index, tally in enumerate(self._tallies):
             sums[index] = tally.close(sums[index], x, end, given)
-        return replace(runs, t=end, x=x, u=u, tallies=tuple(sums))
+        return Runs(end, x, given["u"], runs.p, tuple(sums))

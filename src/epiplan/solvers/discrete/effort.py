@@ -8,6 +8,7 @@ from epiplan.expr import graph
 from epiplan.expr.graph import Node
 from epiplan.numerics.batch import Batch
 from epiplan.numerics.methods import euler, runge_kutta
+from epiplan.policies.discrete import Lever
 from epiplan.solvers.discrete.loop import Loop
 
 _PER_CALL = 2e-6
@@ -23,8 +24,8 @@ class Effort:
         curves = [total.args[0] for total in batch.totals if "x" in total.args[0].reads]
         step = stages * (_work([model.rates]) + np.array([8, 5 * model.initial.size]))
         step += looks * (_work(curves) + np.array([8 * len(curves), 4 * sum(curve.size for curve in curves)]))
-        turns = sum(len(lever.moments) for lever in levers)
-        calls, values = steps * step + len(loop.moments) * np.array([50, 20]) + turns * np.array([20, 60])
+        turns = sum(len(lever.moments) * _turn(lever) for lever in levers)
+        calls, values = steps * step + len(loop.moments) * np.array([50, 20]) + turns
         self._overhead, self._each = float(calls * _PER_CALL), float(values * _PER_VALUE)
         remembered = sum(lever.memory(1).size for lever in levers)
         self.bytes_each = 8 * (2 * len(loop.space.genes) + remembered + int(_work([model.rates, *curves])[1]) + 20)
@@ -36,6 +37,11 @@ class Effort:
     def width(self, seconds: float, least: int, most: int) -> int:
         """How many runs take that long, besides the overhead, and fit in memory."""
         return int(max(min(max(seconds / self._each, least), most, _MOST_BYTES / self.bytes_each), 4))
+
+
+def _turn(lever: Lever) -> graph.Array:
+    """The calls and values of one lever's turn. A rule compares its signal with each threshold."""
+    return np.array([25, 90]) + np.array([3, 20]) * len(lever.genes) * bool(lever.signal)
 
 
 def _work(roots: Sequence[Node]) -> graph.Array:

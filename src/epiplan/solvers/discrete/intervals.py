@@ -81,7 +81,9 @@ def _absolute(low: Array, high: Array) -> Range:
 
 
 def _product(first: Range, second: Range) -> Range:
-    corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second]
+    corners = [a * b for a in first for b in (second[:1] if second[0] is second[1] else second)]
+    for corner in corners:
+        corner[np.isnan(corner)] = 0.0  # 0 times infinity
     return reduce(np.minimum, corners), reduce(np.maximum, corners)
 
 

@@ -24,6 +24,7 @@ class Leader:
         self._space = space
         self.forget()
         self.skipped = False  # whether a candidate on the edge was passed over without a verdict
+        self.none_holds = False  # whether that has been proven
         self._latest: tuple[bytes, Verdict] | None = None
         self._breaches: dict[bytes, float] = {}
 

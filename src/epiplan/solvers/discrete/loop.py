@@ -99,8 +99,10 @@ class Loop:
         value = self.space.levers[position].act(front.genomes[position], front.memories[position], index, signal)
         before, t = front.values[:, position], front.runs.t
         switched = np.flatnonzero((value != before) & ~(np.isnan(value) & np.isnan(before)))
-        front.history[switched, 0] = np.minimum(front.history[switched, 0], t)
-        front.history[switched, 1:] += (1.0, t)
+        if switched.size:
+            history = front.history.take(switched, axis=0) + np.array([0.0, 1.0, t])
+            history[:, 0] = np.minimum(history[:, 0], t)
+            front.history[switched] = history
         front.values[:, position] = value
 
     def controls(self, front: Front, moment: int) -> Array:

@@ -1,6 +1,5 @@
 """Discrete and free controls together: candidates for the first, each completed by the best course of the second."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -25,7 +24,7 @@ from epiplan.verify.judge import Verdict, judge
 
 _KNOTS = 12
 _FEW = 16  # candidates; each is then completed
-_COMPLETIONS = 40
+_COMPLETIONS = 48
 _SHARE = 0.15  # of the usual work, for each discrete search
 
 
@@ -86,32 +85,43 @@ class _Mixer:
                 self._respond(solve_continuous(relaxed, thorough=False).plan.schedule)
 
     def descend(self) -> None:
-        """Moves one number at a time, by ever smaller steps; the free controls make up for each move."""
+        """Tries near candidates, by ever smaller steps; the free controls make up for each move."""
         assert self.best
         self._respond(self.best.plan.schedule)
         share, rng = 0.08, np.random.default_rng(0)
-        while share > 0.004 and len(self._completed) < self._most and progress.seconds_left() > 0:
-            before = self.best
-            for genome in self._neighbours(share, rng):
-                if len(self._completed) < self._most:
-                    self.complete(genome, self.best.plan.schedule, warm=True)
-                if self.best is not before:
-                    break
-            else:
+        while share > 0.002 and self._may_go_on():
+            if not self._improved_by(self._neighbours(share, rng)):
                 share /= 3
+        while self._may_go_on() and self._improved_by(self._mutants(rng)):
+            pass
+        self._respond(self.best.plan.schedule)
 
-    def _neighbours(self, share: float, rng: np.random.Generator) -> Iterator[Array]:
-        """Near genomes, the most promising first: by cost under the free controls as they are, limits aside."""
-        assert self.best
-        rows = []
+    def _may_go_on(self) -> bool:
+        return len(self._completed) < self._most and progress.seconds_left() > 0
+
+    def _improved_by(self, genomes: Array) -> bool:
+        before = self.best
+        assert before
+        for genome in genomes:
+            if self.best is before and self._may_go_on():
+                self.complete(genome, before.plan.schedule, warm=True)
+        return self.best is not before
+
+    def _neighbours(self, share: float, rng: np.random.Generator) -> Array:
+        """Some of the genomes in which one number has moved by a `share` of its range, or to its next value."""
+        rows = np.tile(self._genome, (2 * len(self._genome), 1))
         for column, gene in enumerate(self.space.genes):
             value, step = self._genome[column], share * (gene.high - gene.low)
-            for moved in (gene.at_least(value + step), gene.at_most(value - step), value + step, value - step):
-                rows.append(
-                    np.where(np.arange(len(self._genome)) == column, np.clip(moved, gene.low, gene.high), self._genome)
-                )
-        near = self.space.valid(np.array(rows))
-        yield from near[rng.permutation(len(near))][: self._most // 3]
+            moved = [gene.at_least(value + step), gene.at_most(value - step)]
+            rows[2 * column : 2 * column + 2, column] = np.clip(moved, gene.low, gene.high)
+        return rng.permutation(self.space.valid(rows))[: self._most // 4]
+
+    def _mutants(self, rng: np.random.Generator) -> Array:
+        """The policies' own moves, which change several numbers at once; the nearest first."""
+        mutants = self.space.valid(self.space.mutate(rng, np.tile(self._genome, (200, 1))))
+        ranges = np.array([gene.high - gene.low or 1.0 for gene in self.space.genes])
+        mutants = mutants[(mutants != self._genome).sum(axis=1) > 1]
+        return mutants[np.argsort(np.abs((mutants - self._genome) / ranges).sum(axis=1))][: self._most // 4]
 
     def _respond(self, schedule: Schedule) -> None:
         """The best discrete plan under given free controls, then the best free controls under that."""

@@ -24,13 +24,6 @@ DOUBT = 2e-4
 _FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _EVOLUTION = 0.15, 2.0, 12.0, 4.0
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
-_TOO_MANY = {
-    "code": "search",
-    "message": "There are too many candidates to try them all, so this is the best plan that a search found. "
-    "Fewer choices, a longer `every` or a longer `hold` would let the best be proven.",
-}
-_NO_TIME = {"code": "search", "message": "Time ran out, so this is the best plan that was found until then."}
-
 
 def best_candidate(space: Space, share: float = 1.0, seeds: Array | None = None) -> tuple[Array, Verdict]:
     """The best genome and its verdict, for a `share` of the usual work."""
@@ -47,10 +40,24 @@ def best_candidate(space: Space, share: float = 1.0, seeds: Array | None = None)
         # The steps were too long for this plan, as happens where the rates jump.
         stepping = replace(stepping, longest=stepping.longest / (1 if space.problem.clock.step else 3))
         doubt, seeds = doubt * min(max(error, 1.0), 50.0), leader.runners.genomes
-    warnings = (_NO_TIME,) if progress.seconds_left() <= 0 else () if space.tunable else (_TOO_MANY,)
     optimality = "proven" if proven and trusted else "heuristic"
-    plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else warnings)
+    plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else _caveats(space, leader))
     return leader.genome, replace(verdict, plan=plan)
+
+
+def _caveats(space: Space, leader: Leader) -> tuple[dict[str, str], ...]:
+    if progress.seconds_left() <= 0:
+        message = "Time ran out, so this is the best plan that was found until then."
+    elif space.tunable:
+        return ()
+    elif leader.none_holds and not leader.holds:
+        message = "No candidate holds: that is proven. There are too many to be sure that none breaks the limits less."
+    else:
+        message = (
+            "There are too many candidates to try them all, so this is the best plan that a search found. "
+            "Fewer choices, a longer `every` or a longer `hold` would let the best be proven."
+        )
+    return ({"code": "search", "message": message},)
 
 
 def _lead(
@@ -65,6 +72,7 @@ def _lead(
         # Nothing holds, or nothing was found to. Overruns now count, so what was scored without them starts anew.
         scoring, before = Scoring(space, stepping, doubt, overruns=True), leader.runners.genomes
         leader.forget()
+        leader.none_holds = complete
         _offer(scoring, leader, np.vstack([before, space.landmarks()]))
         complete = _explore(scoring, leader, False, share)
     if not complete:

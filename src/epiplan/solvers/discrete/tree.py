@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.core import progress
-from epiplan.core.problem import TOLERANCE, Limit
 from epiplan.expr import graph
-from epiplan.expr.graph import Array
-from epiplan.policies.choice import combinations
 from epiplan.policies.discrete import Branching
 from epiplan.solvers.discrete.leader import Leader
 from epiplan.solvers.discrete.loop import Front
-from epiplan.solvers.discrete.outlook import CostSoFar, Outlook
-from epiplan.solvers.discrete.scoring import ROUNDING, Scoring
+from epiplan.solvers.discrete.outlook import CostSoFar
+from epiplan.solvers.discrete.pruning import Pruner
+from epiplan.solvers.discrete.roots import roots
+from epiplan.solvers.discrete.scoring import Scoring
 from epiplan.solvers.discrete.thinning import Thinner
 
 _WORTH_PRUNING = 50
 _MOST_WAITING_BYTES = 400e6
+_PRUNINGS = 120  # about as many as pay for themselves in one run
 _VERDICTS = 60
 
 
@@ -38,53 +38,32 @@ class Tree:
         self._scoring, self._loop, self._leader, self._insist = scoring, scoring.loop, leader, insist
         self._levers = [lever for lever in scoring.space.levers if isinstance(lever, Branching)]
         problem, batch = scoring.space.problem, scoring.batch
-        self._outlook = Outlook(batch, [problem.cost, scoring.excess, scoring.size])
-        self._cost_so_far, self._thinner = CostSoFar(batch), Thinner()
-        self._ceilings = np.concatenate([np.empty(0), *map(_ceiling, problem.limits)])[:, None]
+        self._pruner, self._cost_so_far, self._thinner = Pruner(scoring, leader, insist), CostSoFar(batch), Thinner()
         budgets = graph.totals_in([limit.excess for limit in problem.limits])
         self._budgets = [batch.totals.index(total) for total in budgets if total.data.kind not in ("peak", "final")]
-        self._usual_size = self._size_at_rest()
+        # If the next switch has a price of its own, the value in force is part of the state.
+        self._varies = any(total.data.kind == "variation" for total in batch.totals)
 
     def beam(self, width: int, reach: float = 1.0, whole: int = 0) -> Pass:
         """One sweep that keeps about `width` runs, or up to `whole` for as long as that is all of them.
 
         Continuous levels are tried within a share `reach` of their range from the leader's.
         """
-        roots = self._roots(width // 1000 + 5, width // 4, reach)
-        return self._explore(roots, width, None, max(whole, width))
+        start = self._roots(width // 1000 + 5, max(width // 4, 1), reach)
+        return self._explore(start, width, None, max(whole, width))
 
     def exhaust(self, width: int, seconds: float) -> Pass:
         """Every candidate, `width` runs at a time, unless that takes more work than `seconds`."""
         return self._explore(self._roots(5, 5 * width, 1.0), width, seconds, width)
 
     def _roots(self, points: int, most: int, reach: float) -> tuple[Front, bool]:
-        """A run for each choice of levels, or for about `most` of them; and whether that is all."""
-        space, leading = self._scoring.space, self._leader.genome
-        each = max(2, int(most ** (1 / max(len(space.strengths), 1)) + 1e-9))
-        complete, drafts = not space.tunable, []
-        if math.prod(len(space.genes[column].spread(most + 1)) for column in space.strengths) <= most:
-            each = most
-        for lever, columns in zip(self._levers, space.columns, strict=True):
-            options = []
-            for index in lever.strengths:
-                gene, near = lever.genes[index], None if leading is None else float(leading[columns][index])
-                values = gene.spread(each if gene.values is not None else min(each, points, 24), near, reach)
-                complete &= gene.values is None or values.size == gene.values.size
-                options.append(values)
-            fewer = options if math.prod(map(len, options)) <= 20 * most else [each[-1:] for each in options]
-            complete &= fewer is options
-            drafts.append(lever.roots(combinations(fewer)))
-        counts = [len(each) for each in drafts]
-        if math.prod(counts) <= most:
-            picks = combinations([np.arange(count) for count in counts]).astype(int)
-        else:
-            picks, complete = np.random.default_rng(0).integers(counts, size=(most, len(counts))), False
-        return self._loop.start(tuple(own[rows] for own, rows in zip(drafts, picks.T, strict=True))), complete
+        drafts, complete = roots(self._scoring.space, points, most, self._leader.genome, reach)
+        return self._loop.start(drafts), complete
 
-    def _explore(self, roots: tuple[Front, bool], width: int, seconds: float | None, whole: int) -> Pass:
+    def _explore(self, start: tuple[Front, bool], width: int, seconds: float | None, whole: int) -> Pass:
         """Too many runs are thinned, or with `seconds` set aside for later."""
-        loop, effort, outcome = self._loop, self._scoring.effort, Pass(complete=roots[1])
-        waiting, self._leader.skipped = [(roots[0], 0, 0)], False
+        loop, effort, outcome = self._loop, self._scoring.effort, Pass(complete=start[1])
+        waiting, self._leader.skipped = [(start[0], 0, 0)], False
         while waiting:
             front, moment, turn = waiting.pop()
             while len(front):
@@ -106,7 +85,7 @@ class Tree:
                     front, turn = self._branched(front, *loop.turns[moment][turn]), turn + 1
                 elif moment + 1 < len(loop.moments):
                     outcome.seconds += effort.seconds(len(front)) / len(loop.moments)
-                    front, moment, turn = self._pruned(loop.advance(front, moment)), moment + 1, 0
+                    front, moment, turn = self._pruned(loop.advance(front, moment), moment), moment + 1, 0
                 else:
                     parts = [lever.finish(drafts) for lever, drafts in zip(self._levers, front.genomes, strict=True)]
                     verdicts = 3 if self._scoring.space.tunable or not outcome.complete else _VERDICTS
@@ -126,26 +105,10 @@ class Tree:
         self._loop.act(front, position, index, signal[parents])
         return front
 
-    def _pruned(self, front: Front) -> Front:
-        if len(front) < _WORTH_PRUNING:
+    def _pruned(self, front: Front, moment: int) -> Front:
+        if len(front) < _WORTH_PRUNING or moment % (len(self._loop.moments) // _PRUNINGS + 1):
             return front
-        (cost, _), (excess, _), (size, largest) = self._outlook(front.runs)
-        breach, _, least_cost = self._leader.key[:3]
-        doubt = self._scoring.doubt
-        with np.errstate(all="ignore"):
-            if self._leader.holds or self._insist:
-                # A size may still grow, and with it the tolerance. This leaves room for it to grow a hundredfold.
-                allowed = (100 * TOLERANCE + doubt) * np.maximum(size, self._usual_size)
-                hopeless = (excess > allowed).any(axis=0)
-                if self._leader.holds:
-                    hopeless = hopeless | (cost[0] > least_cost + 10 * ROUNDING * abs(least_cost))
-            else:
-                relative = excess / np.fmin(largest, excess + self._ceilings)
-                hopeless = (
-                    np.where((excess > 0) & (relative > TOLERANCE + doubt), relative, 0.0).sum(axis=0)
-                    > breach + TOLERANCE
-                )
-        alive = np.flatnonzero(~np.broadcast_to(hopeless, len(front)))
+        alive = np.flatnonzero(~np.broadcast_to(self._pruner.hopeless(front.runs), len(front)))
         return front if alive.size == len(front) else front.take(alive)
 
     def _thinned(self, front: Front, moment: int, turn: int, most: int) -> Front:
@@ -165,22 +128,3 @@ class Tree:
         if turn or self._varies:
             phases.append(np.nan_to_num(front.values, nan=np.inf))
         return front.take(self._thinner(np.vstack(states), np.hstack(phases), order, most))
-
-    @property
-    def _varies(self) -> bool:
-        """Whether the next switch has a price of its own, so that the value in force is part of the state."""
-        return any(total.data.kind == "variation" for total in self._scoring.batch.totals)
-
-    def _size_at_rest(self) -> Array:
-        """Each limit's size at the start, or without measures if that is 0."""
-        batch, problem = self._scoring.batch, self._scoring.space.problem
-        if np.isfinite(self._ceilings).all():
-            return self._ceilings
-        return np.nan_to_num(batch.values(batch.follow(batch.start(), problem.end, problem.rest))[2], posinf=0.0) / 100
-
-
-def _ceiling(limit: Limit) -> Array:
-    """For one term held under a positive number, that number: the limit's size is then its excess plus this."""
-    term, bound = (limit.left, limit.right) if limit.sign > 0 else (limit.right, limit.left)
-    simple = bound.op == "constant" and term.op not in ("+", "-") and (bound.data > 0).all()
-    return np.broadcast_to(bound.data if simple else np.inf, limit.excess.size)
