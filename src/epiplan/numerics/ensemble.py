@@ -18,15 +18,15 @@ from epiplan.numerics.methods import euler
 from epiplan.numerics.stepping import Stepping, choose_stepping
 from epiplan.numerics.tallies import Tally
 
-# Takes runs from t = 0 to the problem's end: along a schedule, or under rules that react in each run.
-Course = Callable[[Batch, Runs], Runs]
+# Runs each column of open parameters to the problem's end: along a schedule, or under rules that react in each run.
+Course = Callable[[Batch, Array], Runs]
 
 _ACCURACY = 1e-5
 _VALUES_AT_ONCE = 2_000_000
 
 
 def following(schedule: Schedule) -> Course:
-    return lambda batch, runs: batch.follow(runs, batch.problem.end, schedule)
+    return lambda batch, p: batch.follow(batch.start(p), batch.problem.end, schedule)
 
 
 @dataclass(frozen=True)
@@ -117,28 +117,35 @@ class Ensemble:
         self.exact = bool(problem.clock.step or draws.chance)
         self.stepping = stepping_for(problem, draws)
         values = sum(node.size for node in graph.walk([problem.model.rates]) if node.args) + problem.model.initial.size
-        self._width = int(np.clip(_VALUES_AT_ONCE // values, 16, 5000))
+        self.width = int(np.clip(_VALUES_AT_ONCE // values, 16, 5000))
         self.crowded: str | None = None
+        # Roughly the arithmetic in one run, by which searches size themselves; a clock would not repeat exactly.
+        steps = max([problem.end / self.stepping.longest, *(len(control.moments) for control in problem.controls)])
+        self.work = steps * (values * (12 if draws.chance else 1 if self.exact else 6) + 40)
 
     def run(self, course: Course, draws: Draws, halvings: int = 0, watcher: Watcher | None = None) -> Outcomes:
         """`halvings` shortens the steps."""
-        stepping = replace(self.stepping, longest=self.stepping.longest / 2**halvings)
         results = [np.empty((root.size, len(draws))) for root in self._roots]
-        for index, columns in enumerate(self._chunks(len(draws), watcher.width if watcher else self._width)):
+        for index, columns in enumerate(self._chunks(len(draws), watcher.width if watcher else self.width)):
             if index:
                 progress.report(f"Running futures: {columns.start:,} of {len(draws):,}")
-            rng = np.random.default_rng([*draws.chance, 1 + index]) if draws.chance else None
-            batch = DrawBatch(self.problem, self._roots, stepping, rng, None if index else watcher)
-            values = batch.values(course(batch, batch.start(draws.p[:, columns])))
+            batch = self.batch(draws, index, halvings, None if index else watcher)
+            values = batch.values(course(batch, draws.p[:, columns]))
             for result, value in zip(results, values, strict=True):
                 result[:, columns] = value
             self.crowded = self.crowded or (batch.events.crowded if batch.events else None)
         return Outcomes(results[0], results[1], results[2][0], results[3])
 
+    def batch(self, draws: Draws, index: int, halvings: int = 0, watcher: Watcher | None = None) -> DrawBatch:
+        """Its values are the fields of `Outcomes`. Each `index` has chance events of its own."""
+        stepping = replace(self.stepping, longest=self.stepping.longest / 2**halvings)
+        rng = np.random.default_rng([*draws.chance, 1 + index]) if draws.chance else None
+        return DrawBatch(self.problem, self._roots, stepping, rng, watcher)
+
     def _chunks(self, count: int, first: int) -> Iterator[slice]:
         yield slice(0, first)
-        for start in range(first, count, self._width):
-            yield slice(start, start + self._width)
+        for start in range(first, count, self.width):
+            yield slice(start, start + self.width)
 
 
 def stepping_for(problem: Problem, draws: Draws) -> Stepping:

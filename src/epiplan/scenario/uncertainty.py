@@ -18,6 +18,7 @@ from epiplan.scenario.tables import open_table
 
 LEAST_DRAWS = 10_000
 MOST_DRAWS = 5_000_000
+_FEW_STATES = 30
 _FILE_KEYS = ("file", "sheet", "decimal", "where")
 
 
@@ -90,7 +91,8 @@ def _sized(uncertainty: Uncertainty, scenario: Scenario) -> Uncertainty:
         message = f"a risk of {risk:g} needs {needed:,} draws, and the most is {MOST_DRAWS:,}"
         raise holder["risk"].error(message, "Give a higher risk.")
     # Enough that hundreds may break the limit: the bound is then close to the share, and little risk is left unspent.
-    usual = max(min(math.ceil(500 / risk), 200_000), min(10 * needed, MOST_DRAWS), LEAST_DRAWS)
+    breaks = 500 if uncertainty.events or problem.model.initial.size > _FEW_STATES else 1000
+    usual = max(min(math.ceil(breaks / risk), 200_000), min(10 * needed, MOST_DRAWS), LEAST_DRAWS)
     count = scope.whole(table["draws"], usual, least=max(LEAST_DRAWS, needed))
     if count > MOST_DRAWS:
         raise table["draws"].error(f"this is {count:,}, and the most is {MOST_DRAWS:,}", "Give fewer draws.")

@@ -35,7 +35,7 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
     if scenario.root["uncertainty"]:
         from epiplan.studies.risky import simulate_under_risk
 
-        return simulate_under_risk(replace(prepared, scenario=scenario), plan)
+        return simulate_under_risk(replace(prepared, scenario=scenario), plan, scheduled=schedule is not None)
     return make_result(scenario, "simulate", judge(scenario.problem, plan), **prepared.keys())
 
 
