@@ -22,11 +22,11 @@ def allocations(run: Reading) -> Html:
         labels, floor = run.labels(control["by"]), _IN_USE * np.abs(values).max()
         rows = [
             (
-                run.clock.period(start, end),
+                f"From {run.clock.when(start)}",
                 _leaders(labels, column, floor),
                 f"{(np.abs(column) > floor).sum():,} of {len(labels):,}",
             )
-            for start, end, column in zip(edges[:-1], edges[1:], means.T, strict=True)
+            for start, column in zip(edges[:-1], means.T, strict=True)
         ]
         tables.append(table([control_title(name, control), "Highest in", "Groups in use"], rows, numbers=[2]))
     return joined(tables)

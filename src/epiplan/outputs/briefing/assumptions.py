@@ -30,24 +30,22 @@ def model(result: Content) -> Html:
             diagram(list(about["compartments"]), about["flows"]),
             table(["Flow", f"Amount moved in a {about['time']['unit']}"], flows, style="listing"),
         ),
-        (
-            part(name, _listing(name, list(rows)))
-            for name, rows in groupby(assumptions(result), lambda row: row.section)
-        ),
+        (part(name, _listing(list(rows))) for name, rows in groupby(assumptions(result), lambda row: row.section)),
     )
 
 
-def _listing(section: str, rows: Sequence[Assumption]) -> Html:
-    cells = [
-        (
-            f"{row.name} =" if section == "Equations" else row.name,
-            tag("code", row.text) if section in _FORMULAS else row.text,
-            "" if row.value is None or _NUMBER.fullmatch(row.text) else amount(row.value, 6),
-        )
-        for row in rows
-    ]
+def _listing(rows: Sequence[Assumption]) -> Html:
+    cells = [_cells(row) for row in rows]
     columns = 3 if any(value for *_, value in cells) else 2
     return table([], [row[:columns] for row in cells], numbers=[2], most=40, style="listing")
+
+
+def _cells(row: Assumption) -> tuple[str, str, str]:
+    name = f"{row.name} =" if row.section == "Equations" else row.name
+    text, value = row.text, "" if row.value is None else amount(row.value, 6)
+    if value and _NUMBER.fullmatch(text):
+        text, value = value, ""
+    return name, tag("code", text) if row.section in _FORMULAS else text, value
 
 
 def provenance(result: Content) -> Html:

@@ -7,3 +7,8 @@
   }
   document.documentElement.dataset.drawn = "true";
 })();
+
+// Paper cannot be unfolded. The scenario's source stays folded, since it can run to many pages.
+addEventListener("beforeprint", () => {
+  for (const fold of document.querySelectorAll("details")) fold.open ||= !fold.querySelector(":scope > pre");
+});
