@@ -1,0 +1,68 @@
+"""A scenario as it stands in the page, and the files that it may read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from epiplan.scenario.files import BUILT_IN, Files
+from epiplan.scenario.scenario import Scenario, read_scenario
+
+
+@dataclass(frozen=True)
+class Confinement:
+    """Whether a path, with its links resolved, may be read. Hidden files, such as keys, are not served."""
+
+    folder: Path
+    named: frozenset[Path] = frozenset()
+
+    def __call__(self, path: Path) -> bool:
+        if path in self.named:
+            return True
+        inside = path.is_relative_to(self.folder)
+        return inside and not any(part.startswith(".") for part in path.relative_to(self.folder).parts)
+
+
+def _bare(name: str) -> str:
+    return name.replace("\\", "/").rpartition("/")[2]
+
+
+@dataclass
+class _WithUploads(Files):
+    """A browser uploads files without their folders, so an upload stands for any file of its name."""
+
+    uploads: dict[str, Any] = field(default_factory=dict)
+
+    def read(self, name: str) -> Any:
+        bare = _bare(name)
+        if name not in self.contents and not name.startswith(BUILT_IN) and bare in self.uploads:
+            self.contents[name] = self.uploads[bare]
+        return super().read(name)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """`text` stands in for the file at `path`, which need not exist and is never written."""
+
+    path: Path
+    text: str
+    uploads: dict[str, Any]
+    confinement: Confinement
+
+    def read(self) -> Scenario:
+        """With its bases applied, but not yet checked."""
+        contents = {self.path.name: self.text.encode(errors="replace")}
+        files = _WithUploads(self.path.parent, contents, self.confinement, self.uploads)
+        scenario = read_scenario(self.path.name, files, example=False)
+        # The verbs copy plain Files, so every upload that is named must be among the contents by then.
+        for name in names_of_files(scenario.document.data):
+            if _bare(name) in self.uploads:
+                files.read(name)
+        return scenario
+
+
+def names_of_files(data: Any) -> list[str]:
+    """Whatever a scenario's data gives as a `file`, `base` or `world`."""
+    if not isinstance(data, dict):
+        return []
+    own = [data[key] for key in ("file", "base", "world") if isinstance(data.get(key), str)]
+    return own + [name for inner in data.values() for name in names_of_files(inner)]

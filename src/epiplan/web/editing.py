@@ -1,0 +1,110 @@
+"""A field's change, written into the scenario's text. Comments and layout stay as they are."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+
+from epiplan.errors import InputError
+from epiplan.scenario.reading import parse_value
+from epiplan.scenario.scenario import Scenario
+from epiplan.scenario.writing import inline, to_toml
+from epiplan.web.drafts import Draft
+from epiplan.web.policies import with_policy
+
+Path = tuple[str, ...]
+
+
+def edited(draft: Draft, changes: Sequence[tuple[Sequence[str], str]]) -> str:
+    """Each change is a path of keys and what was typed for it. A blank removes the key."""
+    for keys, typed in changes:
+        if len(keys) < 2:
+            raise InputError("a change needs a table and a key")
+        scenario, path = draft.read(), tuple(keys)
+        value = parse_value(typed.strip()) if typed.strip() else None
+        text = draft.text
+        try:
+            for place, each in _entries_to_write(scenario, path, value):
+                text = _written(replace(draft, text=text), place, each)
+        except (TOMLKitError, TypeError, AttributeError, KeyError, ValueError):
+            raise InputError(f"cannot set {'.'.join(path)} from here", "Change it in the text.") from None
+        draft = replace(draft, text=text)
+    return draft.text
+
+
+def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[Path, Any]]:
+    """Whole entries, since that is how a scenario replaces those of its base."""
+    data = scenario.document.data
+    if path[0] == "controls" and path[2:] == ("policy",):
+        return [(path[:2], with_policy(scenario, path[1], str(value)))]
+    if path[0] in ("controls", "limits") and len(path) == 3:
+        return [(path[:2], _changed(data[path[0]][path[1]], path[2], value))]
+    if path[0] == "objective":
+        return [(path[:1], _changed(data["objective"], path[1], value))]
+    if path[0] == "parameters" and scenario.root["fit"]["parameters"][path[1]]:
+        return [(path, value), (("fit", "parameters", path[1]), None)]  # as with --set, it is no longer fitted
+    if path == ("feedback", "controller") and value != "threshold":
+        return [(path, value), (("feedback", "resolution"), None), (("feedback", "integral"), None)]
+    return [(path, value)]
+
+
+def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    return {name: each for name, each in {**table, key: value}.items() if each is not None}
+
+
+def _written(draft: Draft, path: Path, value: Any) -> str:
+    text = _with_entry(draft.text, path, value)
+    if value is None and _found(replace(draft, text=text).read().document.data, path) is not None:
+        return _with_entry(text, path, False)  # the base has it too
+    return text
+
+
+def _found(data: Any, path: Path) -> Any:
+    for key in path:
+        data = data.get(key) if isinstance(data, dict) else None
+    return data
+
+
+def _with_entry(text: str, path: Path, value: Any) -> str:
+    before = tomllib.loads(text)
+    old = _found(before, path)
+    if old is None and value is None:
+        return text
+    if old is None and (appended := _appended(text, before, path, value)):
+        return appended
+    document = tomlkit.parse(text)
+    table: Any = document
+    for key in path[:-1]:
+        table = table.setdefault(key, tomlkit.inline_table())
+    if isinstance(old, dict) and isinstance(value, dict):
+        for key in {**old, **value}:
+            if old.get(key) != value.get(key):
+                _put(table[path[-1]], key, value.get(key))
+    else:
+        _put(table, path[-1], value)
+    return tomlkit.dumps(document)
+
+
+def _put(table: Any, key: str, value: Any) -> None:
+    if value is None:
+        del table[key]
+    else:
+        table[key] = tomlkit.value(inline(value))
+
+
+def _appended(text: str, data: dict[str, Any], path: Path, value: Any) -> str | None:
+    """The text with the entry in a new section at its end, if that is where it belongs and TOML allows it."""
+    if _found(data, path[:-1]) is not None and not isinstance(value, dict):
+        return None
+    section = value
+    for key in reversed(path):
+        section = {key: section}
+    longer = f"{text.rstrip()}\n\n{to_toml(section)}"
+    try:
+        tomllib.loads(longer)
+    except tomllib.TOMLDecodeError:
+        return None
+    return longer

@@ -1,0 +1,59 @@
+"""The cards of the first screen: the examples, and the scenarios in the served folder."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.scenario.document import Entry
+from epiplan.scenario.files import BUILT_IN, example_names
+from epiplan.web.library import Library
+from epiplan.web.verbs import verbs_for
+
+_MOST_OWN, _MOST_FOLDERS, _DEPTH = 100, 300, 2
+_SIGN_OF_A_SCENARIO = re.compile(r"^\s*(\[\s*compartments\s*\]|base\s*=)", re.MULTILINE)
+_POLICY_TAGS = {"window": "One order", "levels": "Stages", "trigger": "Alert rule"}
+_TABLE_TAGS = {"groups": "Groups", "uncertainty": "Risk", "fit": "Data"}
+
+
+def gallery(library: Library) -> dict[str, Any]:
+    own = dict.fromkeys([library.first] if library.first and not library.first.startswith(BUILT_IN) else [])
+    own.update(dict.fromkeys(itertools.islice(_own_names(library), _MOST_OWN)))
+    return {
+        "own": [_card(library, name) for name in own],
+        "examples": [_card(library, BUILT_IN + name) for name in example_names()],
+    }
+
+
+def _own_names(library: Library) -> Iterator[str]:
+    for top, folders, files in itertools.islice(os.walk(library.folder), _MOST_FOLDERS):
+        inner = Path(top).relative_to(library.folder)
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and len(inner.parts) < _DEPTH)
+        for name in ((inner / file).as_posix() for file in sorted(files) if file.lower().endswith(".toml")):
+            with suppress(InputError):
+                if _SIGN_OF_A_SCENARIO.search(library.text(name)):
+                    yield name
+
+
+def _card(library: Library, name: str) -> dict[str, Any]:
+    try:
+        scenario = library.draft(name, library.text(name), {}).read()
+        root = scenario.root
+        # Notes that come from a base describe the base.
+        own_notes = scenario.document.origin(("notes",)) is scenario.document.origin(())
+        notes = root["notes"].text("") if own_notes else ""
+        tags = _tags(root)
+        kind = {"verb": verbs_for(root)[0], "tags": tags, "shaped": not set(tags).isdisjoint(_POLICY_TAGS.values())}
+        return {"name": name, "title": scenario.title, "notes": notes, **kind}
+    except InputError:
+        return {"name": name, "title": name, "notes": "Open it to see what needs mending.", "verb": None, "tags": []}
+
+
+def _tags(root: Entry) -> list[str]:
+    policies = dict.fromkeys(control["policy"].text("free") for control in root["controls"].entries())
+    tags = [_POLICY_TAGS[policy] for policy in policies if policy in _POLICY_TAGS]
+    return tags + [tag for table, tag in _TABLE_TAGS.items() if root[table]]

@@ -1,0 +1,121 @@
+"""What can be opened: the examples, the served folder, the scenario named at the start, and uploads."""
+
+import hashlib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.scenario.files import BUILT_IN, Files, beside
+from epiplan.scenario.reading import decode
+from epiplan.scenario.scenario import ScenarioLike, load
+from epiplan.scenario.writing import to_toml
+from epiplan.studies.listing import examples
+from epiplan.web.drafts import Confinement, Draft, names_of_files
+from epiplan.web.shelf import Shelf
+
+MAX_TEXT_BYTES = 2_000_000
+_KEPT_UPLOAD_BYTES = 400_000_000
+
+
+@dataclass
+class Library:
+    """A scenario's name is `epiplan:` and an example's, or its path in the served folder.
+
+    `first` is the one to open at the start. `given` holds what came from Python or --set, and so is in no file.
+    """
+
+    confinement: Confinement
+    first: str | None = None
+    given: dict[str, Any] = field(default_factory=dict)
+    uploads: Shelf = field(default_factory=lambda: Shelf(_KEPT_UPLOAD_BYTES))
+
+    @classmethod
+    def serving(cls, source: ScenarioLike | None) -> "Library":
+        if source is None:
+            return cls(Confinement(Path.cwd().resolve()))
+        if isinstance(source, str | os.PathLike):
+            return cls._serving_file(Path(source))
+        scenario = load(source)
+        folder, name, text = scenario.files.folder.resolve(), f"{scenario.name}.toml", to_toml(scenario.document.data)
+        frames = {key: each for key, each in scenario.files.contents.items() if not isinstance(each, bytes)}
+        named = frozenset(_named_paths(folder, name, text.encode(), set()))
+        return cls(Confinement(folder, named), name, {**frames, name: text.encode()})
+
+    @classmethod
+    def _serving_file(cls, path: Path) -> "Library":
+        files = Files(path.parent.resolve())
+        name = files.scenario_name("", path.name) if path.name == os.fspath(path) else path.name
+        content = files.read(name)
+        if name.startswith(BUILT_IN):
+            return cls(Confinement(files.folder), name.removesuffix(".toml"))
+        named = {(files.folder / name).resolve(), *_named_paths(files.folder, name, content, set())}
+        return cls(Confinement(files.folder, frozenset(named)), name)
+
+    @property
+    def folder(self) -> Path:
+        return self.confinement.folder
+
+    def text(self, name: str) -> str:
+        if name.startswith(BUILT_IN):
+            return examples(name.removeprefix(BUILT_IN))
+        if name != self.first and not name.lower().endswith(".toml"):
+            raise InputError(f"'{name}' is not a scenario", "A scenario's name ends in .toml.")
+        return scenario_text(Files(self.folder, dict(self.given), self.confinement).read(name))
+
+    def keep_upload(self, content: bytes) -> str:
+        """Uploads stay in memory. Each is known by its hash, which only those who have the file can know."""
+        digest = hashlib.sha256(content).hexdigest()
+        self.uploads.put(digest, content)
+        return digest
+
+    def draft(self, name: str, text: str, uploads: Mapping[str, str]) -> Draft:
+        _check_size(len(text))
+        contents = dict(self.given)
+        for file, digest in uploads.items():
+            contents[file] = self.uploads.get(digest)
+            if contents[file] is None:
+                raise InputError(f"the upload '{file}' is no longer held", "Add it again under Files, or remove it.")
+        file = f"{name.removeprefix(BUILT_IN)}.toml" if name.startswith(BUILT_IN) else name
+        return Draft(self.folder / file, text, contents, self.confinement)
+
+
+def scenario_text(content: bytes) -> str:
+    _check_size(len(content))
+    return decode(content).replace("\r\n", "\n")
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_TEXT_BYTES:
+        message = f"the app edits scenarios of up to {MAX_TEXT_BYTES // 10**6} MB"
+        raise InputError(message, "Move long lists of values to data files.")
+
+
+def _named_paths(folder: Path, name: str, content: bytes, seen: set[Path]) -> Iterator[Path]:
+    """Every file that a scenario names, itself or through its bases and worlds, even if it has mistakes."""
+    for each in (each for data in _readable_parts(decode(content)) for each in names_of_files(data)):
+        inner = beside(name, each)
+        with suppress(InputError, OSError, ValueError, RuntimeError):
+            path = (folder / inner).resolve()
+            if inner.startswith(BUILT_IN) or path in seen:
+                continue
+            seen.add(path)
+            yield path
+            if path.suffix.lower() == ".toml":
+                yield from _named_paths(folder, inner, Files(folder).read(inner), seen)
+
+
+def _readable_parts(text: str) -> list[dict[str, Any]]:
+    """The whole, or if that is not valid TOML, each line that is."""
+    for pieces in ([text], text.splitlines()):
+        parts = []
+        for piece in pieces:
+            with suppress(ValueError, RecursionError):
+                parts.append(tomllib.loads(piece))
+        if parts:
+            return parts
+    return []

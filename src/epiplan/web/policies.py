@@ -1,0 +1,88 @@
+"""The policies as the page offers them, and settings to start from when one is chosen."""
+
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.control import Control
+from epiplan.errors import InputError
+from epiplan.expr.parser import parse
+from epiplan.scenario.controls import POLICIES
+from epiplan.scenario.scenario import Scenario
+
+POLICY_NAMES = {
+    "free": "Any level at any time",
+    "window": "One order",
+    "levels": "Stages",
+    "trigger": "Alert rule",
+    "fixed": "As given",
+}
+# Each policy's keys, with a label and the meaning of a blank.
+POLICY_FIELDS = {
+    "free": [("max_change", "Largest change", "any")],
+    "window": [
+        ("level", "Level", ""),
+        ("start", "Start", "best"),
+        ("length", "Length ({unit}s)", "best"),
+        ("after", "Level afterwards", "rest"),
+        ("count", "Most orders", "1"),
+    ],
+    "levels": [("levels", "Levels", ""), ("hold", "Hold for ({unit}s)", "0")],
+    "trigger": [
+        ("signal", "Signal", ""),
+        ("tiers", "Tiers", ""),
+        ("hold", "Hold for ({unit}s)", "0"),
+        ("delay", "Delay ({unit}s)", "0"),
+    ],
+}
+# Nobody changes stage a thousand times, and no search would finish.
+_MOST_DECISIONS = {"window": 400, "trigger": 400, "levels": 30}
+
+
+def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
+    """The table of a control, with a policy that is ready to plan in place of its own."""
+    entry = scenario.root["controls"][name]
+    control = next((each for each in scenario.compile(resting=True)[0].controls if each.name == name), None)
+    if control is None or policy not in POLICIES:
+        raise InputError(f"the control '{name}' cannot have the policy '{policy}'")
+    shaping = {"policy", *(key for keys, _ in POLICIES.values() for key in keys)}
+    table = {key: value for key, value in entry.value.items() if key not in shaping}
+    low, high = float(control.low.max()), float(control.high.min())
+    settings: dict[str, Any] = {}
+    if policy == "window":
+        settings = {"level": high}
+    elif policy == "levels":
+        settings = {"levels": [_rounded(low + (high - low) * share) for share in (0.25, 0.5, 0.75)] + [high]}
+    elif policy == "trigger":
+        settings = _alert_rule(scenario, control, high)
+    return {**table, "policy": policy, **settings, **_rhythm(scenario, control, policy)}
+
+
+def _rhythm(scenario: Scenario, control: Control, policy: str) -> dict[str, float]:
+    most, span = _MOST_DECISIONS.get(policy), control.end - control.start
+    if not most or span / control.every <= most:
+        return {}
+    step = scenario.problem.clock.step
+    usual = (each for each in (1, 7, 14, 28) if span / each <= most and not (step and round(each / step, 9) % 1))
+    return {"every": next(usual, _rounded(control.every * np.ceil(span / control.every / most), 12))}
+
+
+def _alert_rule(scenario: Scenario, control: Control, level: float) -> dict[str, Any]:
+    """It watches what the first ceiling limits, with thresholds for the planner to choose below that ceiling."""
+    for limit in scenario.problem.limits:
+        if not limit.every_moment or (limit.by and limit.by != control.by):
+            continue
+        watched = parse(limit.rule).parts[0 if limit.sign > 0 else 1]
+        bound = limit.right if limit.sign > 0 else limit.left
+        if bound.reads <= {"p"} and (ceiling := float(scenario.compiled[1].nominal_value(bound).min())) > 0:
+            signal, step = limit.rule[watched.start : watched.end].strip(), _rounded(ceiling / 20)
+            choice = {"min": step, "max": _rounded(ceiling), "step": step}
+            return {"signal": signal, "tiers": [{"level": level, "on": choice, "off": choice}]}
+    raise InputError(
+        "an alert rule needs something to watch, and no limit sets a ceiling",
+        'Add a limit such as "I <= 0.1", or write `signal` and `tiers` in the text.',
+    )
+
+
+def _rounded(value: float, digits: int = 4) -> float:
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,155 @@
+"""The app's addresses. Nothing here solves or draws: that is for the workers."""
+
+import secrets
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from importlib import resources
+from typing import Any
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+
+from epiplan.errors import EpiplanError, InputError
+from epiplan.outputs import charts
+from epiplan.web import tasks
+from epiplan.web.drafts import Draft
+from epiplan.web.editing import edited
+from epiplan.web.failures import failure
+from epiplan.web.gallery import gallery
+from epiplan.web.guards import OwnPagesOnly
+from epiplan.web.library import Library, scenario_text
+from epiplan.web.messages import MAX_UPLOAD_BYTES, part, read_body, read_message
+from epiplan.web.pool import Listener, Pool
+from epiplan.web.shelf import Shelf
+from epiplan.web.streaming import Events
+
+_KEPT_RESULT_BYTES = 300_000_000
+_MOST_COMPARED = 7
+# Not left to `mimetypes`, which on Windows may call a script plain text.
+_MEDIA = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+def make_app(library: Library, stopping: threading.Event) -> Starlette:
+    api = _Api(library, stopping)
+    routes = [
+        Route("/", _static),
+        Route("/static/{name}", _static),
+        Route("/api/start", api.start),
+        Route("/api/gallery", api.gallery),
+        Route("/api/scenario", api.scenario),
+        Route("/api/download/{id}.{extension}", api.download),
+        *(
+            Route(f"/api/{each.__name__}", each, methods=["POST"])
+            for each in (api.upload, api.edit, api.run, api.preview, api.compare)
+        ),
+    ]
+    handlers: dict[Any, Any] = dict.fromkeys((EpiplanError, HTTPException, ClientDisconnect), _refused)
+    middleware = [Middleware(OwnPagesOnly)]
+    return Starlette(routes=routes, middleware=middleware, exception_handlers=handlers, lifespan=api.lifespan)
+
+
+def _static(request: Request) -> Response:
+    name = request.path_params.get("name", "index.html")
+    files = {each.name: each for each in (resources.files(__package__) / "static").iterdir()}
+    files["briefing.css"] = resources.files("epiplan.outputs.briefing") / "briefing.css"
+    if name != "vega.js" and name not in files:
+        raise HTTPException(404)
+    content = charts.script() if name == "vega.js" else files[name].read_text("utf-8")
+    return Response(content, media_type=_MEDIA[name.rpartition(".")[2]])
+
+
+def _refused(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return JSONResponse({"error": failure(InputError(error.detail))}, error.status_code)
+    return JSONResponse({"error": failure(error)}, 400 if isinstance(error, InputError) else 500)
+
+
+class _Api:
+    """The page holds the scenario and sends it with each request. Only uploads and recent results are kept here."""
+
+    def __init__(self, library: Library, stopping: threading.Event) -> None:
+        self._library, self._stopping = library, stopping
+        self._pool, self._results = Pool(), Shelf(_KEPT_RESULT_BYTES)
+
+    @asynccontextmanager
+    async def lifespan(self, app: Starlette) -> AsyncIterator[None]:
+        self._pool.fill()
+        try:
+            yield
+        finally:
+            await self._pool.close()
+
+    def start(self, request: Request) -> Response:
+        library = self._library
+        return JSONResponse({"folder": str(library.folder), "first": library.first, "mostBytes": MAX_UPLOAD_BYTES})
+
+    def gallery(self, request: Request) -> Response:
+        return JSONResponse(gallery(self._library))
+
+    def scenario(self, request: Request) -> Response:
+        return JSONResponse({"text": self._library.text(request.query_params.get("name", ""))})
+
+    async def upload(self, request: Request) -> Response:
+        content = await read_body(request, MAX_UPLOAD_BYTES)
+        text = scenario_text(content) if "scenario" in request.query_params else None
+        return JSONResponse({"digest": self._library.keep_upload(content), "text": text})
+
+    async def edit(self, request: Request) -> Response:
+        message = await read_message(request)
+        changes = [
+            (part(each, "path", list, str), part(each, "text", str)) for each in part(message, "changes", list, dict)
+        ]
+        draft = self._draft(message)
+        try:
+            return JSONResponse({"text": await run_in_threadpool(edited, draft, changes)})
+        except InputError as error:
+            return JSONResponse({"error": failure(error, draft.path)}, 400)
+
+    async def run(self, request: Request) -> Response:
+        message = await read_message(request)
+        verb, options = part(message, "verb", str), part(message, "options", dict)
+        return self._events(partial(tasks.run, self._draft(message), verb, options))
+
+    async def preview(self, request: Request) -> Response:
+        message = await read_message(request)
+        return self._events(partial(tasks.preview, self._draft(message), self._kept(part(message, "previous", str))))
+
+    async def compare(self, request: Request) -> Response:
+        runs = part(await read_message(request), "runs", list, dict)
+        if not 1 <= len(runs) <= _MOST_COMPARED:
+            raise InputError(f"1 to {_MOST_COMPARED} plans can be compared", "Remove a pin.")
+        labelled = [(part(each, "label", str), self._kept(part(each, "id", str))) for each in runs]
+        return self._events(partial(tasks.compare, labelled))
+
+    async def download(self, request: Request) -> Response:
+        kept, extension = self._kept(request.path_params["id"]), request.path_params["extension"]
+        answer = await self._pool.run(partial(tasks.render, kept, extension), lambda _: None)
+        if answer.error:
+            return JSONResponse({"error": answer.error}, 400)
+        headers = {"Content-Disposition": "attachment"}
+        return Response(answer.content, media_type="application/octet-stream", headers=headers)
+
+    def _draft(self, message: dict[str, Any]) -> Draft:
+        uploads = part(message, "uploads", dict, str)
+        return self._library.draft(part(message, "name", str), part(message, "text", str), uploads)
+
+    def _kept(self, result_id: str) -> bytes:
+        if (kept := self._results.get(result_id)) is None:
+            raise HTTPException(410, "that result is no longer held")
+        return kept
+
+    def _events(self, task: Callable[..., tasks.Answer]) -> Response:
+        async def work(tell: Listener) -> None:
+            answer, result_id = await self._pool.run(task, tell), secrets.token_hex(12)
+            if answer.content:
+                self._results.put(result_id, answer.content)
+            tell({"error": answer.error} if answer.error else {"view": answer.view, "id": answer.content and result_id})
+
+        return Events(work, self._stopping)

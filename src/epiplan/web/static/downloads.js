@@ -1,0 +1,39 @@
+// The Download menu. Files are made from the very result on the screen, never from a new run.
+
+import * as api from "./api.js";
+import { byId, make, notifyOf } from "./dom.js";
+import { draft } from "./draft.js";
+
+const menu = byId("downloads");
+const choices = [...menu.querySelectorAll("button")];
+let shownId = null;
+
+export function offerDownloads(id) {
+  shownId = id;
+  for (const choice of choices) choice.disabled = !id && choice.dataset.extension !== "toml";
+}
+
+async function save(extension) {
+  const stem = draft.name.replace(/^.*[:/]|\.toml$/gi, "");
+  const name = extension === "toml" ? stem : draft.view === "pins" ? "comparison" : `${stem}-${draft.view}`;
+  const content = extension === "toml" ? new Blob([draft.text]) : await api.download(shownId, extension);
+  const link = make("a", { href: URL.createObjectURL(content), download: `${name}.${extension}` });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
+
+function close() {
+  if (menu.contains(document.activeElement)) menu.firstElementChild.focus();
+  menu.open = false;
+}
+
+for (const choice of choices) {
+  choice.onclick = async () => {
+    close();
+    menu.classList.add("busy");
+    await save(choice.dataset.extension).catch(notifyOf);
+    menu.classList.remove("busy");
+  };
+}
+menu.onkeydown = (event) => event.key === "Escape" && close();
+addEventListener("pointerdown", (event) => menu.contains(event.target) || (menu.open = false));

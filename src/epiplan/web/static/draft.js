@@ -1,0 +1,95 @@
+// The open scenario. Its text is the one truth: fields change the text, and everything else is made from it.
+
+import * as api from "./api.js";
+import { notify } from "./dom.js";
+import { keep, recall } from "./storage.js";
+
+const SAME_GESTURE_MS = 800;
+
+export const draft = {};
+// "change" has `detail.settled`: whether the hand has left the slider or the keys. "failure" has a Failure.
+export const drafts = new EventTarget();
+
+let history = [];
+let lastChange = 0;
+let waiting = new Map();
+let writing = false;
+
+const blank = (name, text) => ({ name, text, original: text, uploads: {}, view: "", options: {}, periods: [] });
+const announce = (type, detail) => drafts.dispatchEvent(new CustomEvent(type, { detail }));
+
+export const save = () => keep(`draft|${draft.name}`, draft);
+export const source = () => ({ name: draft.name, text: draft.text, uploads: { ...draft.uploads } });
+export const canUndo = () => history.length > 0;
+export const isWriting = () => writing;
+export const uploadedNames = () => recall("uploaded") ?? [];
+
+export function isEdited(name) {
+  const kept = recall(`draft|${name}`);
+  return Boolean(kept) && kept.text !== kept.original;
+}
+
+export async function fetchDraft(name) {
+  const kept = recall(`draft|${name}`);
+  if (kept && uploadedNames().includes(name)) return kept;
+  const { text } = await api.get(`scenario?name=${encodeURIComponent(name)}`);
+  if (!kept) return blank(name, text);
+  if (kept.text === kept.original) return { ...kept, text, original: text };
+  if (kept.original !== text && kept.text !== text) notify("The file has changed since you made these edits. Reset shows it as it is now.");
+  return { ...kept, original: text };
+}
+
+export function open(fetched) {
+  Object.assign(draft, fetched);
+  history = [];
+  waiting = new Map();
+  save();
+}
+
+export function addUploaded(name, text, uploads) {
+  keep(`draft|${name}`, { ...blank(name, text), uploads });
+  keep("uploaded", [...new Set([name, ...uploadedNames()])]);
+}
+
+export function forgetUploaded(name) {
+  keep(`draft|${name}`, null);
+  keep("uploaded", uploadedNames().filter((each) => each !== name));
+}
+
+export function setText(text, settled = true) {
+  if (text !== draft.text) {
+    if (Date.now() - lastChange > SAME_GESTURE_MS) history.push(draft.text);
+    lastChange = settled ? 0 : Date.now();
+    draft.text = text;
+  }
+  changed(settled);
+}
+
+export function changed(settled = true) {
+  save();
+  announce("change", { settled });
+}
+
+export function undo() {
+  draft.text = history.pop();
+  lastChange = 0;
+  changed();
+}
+
+// One request at a time, each on the text that the last one gave, so that no change is lost or overtaken.
+export async function setField(path, text, settled = true) {
+  waiting.set(JSON.stringify(path), { path, text, settled });
+  if (writing) return;
+  writing = true;
+  announce("writing");
+  while (waiting.size) {
+    const [changes, asked] = [[...waiting.values()], source()];
+    waiting = new Map();
+    const answer = await api.post("edit", { ...asked, changes }).catch((failure) => ({ failure }));
+    // If the text was typed in or replaced meanwhile, that is the later wish.
+    const current = asked.name === draft.name && asked.text === draft.text;
+    writing = waiting.size > 0;
+    if (current && answer.failure) announce("failure", answer.failure);
+    else if (current) setText(answer.text, changes.at(-1).settled && !writing);
+  }
+}

@@ -1,0 +1,113 @@
+"""What the workers do. Each task takes `tell` last, to say how it is getting on, and returns an Answer."""
+
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import epiplan
+from epiplan.core.result import Result
+from epiplan.errors import EpiplanError
+from epiplan.outputs import saving
+from epiplan.scenario.reading import parse_value
+from epiplan.scenario.scenario import Scenario
+from epiplan.studies.comparing import side_by_side
+from epiplan.web import views
+from epiplan.web.drafts import Draft
+from epiplan.web.failures import failure
+from epiplan.web.forms import form
+from epiplan.web.schedules import carried_over, drawn
+from epiplan.web.verbs import verbs_for
+
+Tell = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`content` is a pickled Result, which the server keeps unopened for later tasks; or a file."""
+
+    view: dict[str, Any] | None = None
+    content: bytes | None = None
+    error: dict[str, Any] | None = None
+
+
+def _answering(task: Callable[..., Answer]) -> Callable[..., Answer]:
+    @wraps(task)
+    def answered(*arguments: Any) -> Answer:
+        try:
+            return task(*arguments)
+        except Exception as error:
+            own_file: Path | None = getattr(arguments[0], "path", None)
+            return Answer(error=failure(error, own_file))
+
+    return answered
+
+
+@_answering
+def run(draft: Draft, verb: str, options: Mapping[str, Any], tell: Tell) -> Answer:
+    """A verb that the scenario does not offer gives way to the most fitting one. "form" asks for the fields alone."""
+    scenario = epiplan.load(draft.read())
+    if verb == "form":
+        tell(form=form(scenario), verb=verb)
+        return Answer()
+    offered = verbs_for(scenario.root)
+    verb = verb if verb in offered else offered[0]
+    tell(form=form(scenario), verb=verb)
+    result = _result(scenario, verb, options)
+    if result.get("fit"):
+        tell(form=form(scenario, result["fit"]), verb=verb)
+    return Answer(views.of_run(result), pickle.dumps(dict(result)))
+
+
+def _result(scenario: Scenario, verb: str, options: Mapping[str, Any]) -> Result:
+    match verb:
+        case "plan":
+            return epiplan.plan(scenario, explain=bool(options.get("explain")))
+        case "control":
+            return epiplan.control(scenario)
+        case "fit":
+            return epiplan.fit(
+                scenario, holdout=parse_value(str(options["holdout"])) if options.get("holdout") else None
+            )
+        case "draw":
+            return epiplan.simulate(scenario, schedule=drawn(scenario.problem, options.get("periods") or []))
+    return epiplan.simulate(scenario)
+
+
+@_answering
+def preview(draft: Draft, previous: bytes, tell: Tell) -> Answer:
+    """The previous plan under the new values, with no new fit and no draws. If it no longer applies, nothing."""
+    earlier = _opened(previous)
+    with suppress(EpiplanError):
+        scenario = draft.read()
+        fitted = scenario.root["fit"]["parameters"]
+        values = {f"parameters.{name}": each["value"] for name, each in earlier.get("fit", {}).items() if fitted[name]}
+        values.update({table: False for table in ("fit", "uncertainty") if scenario.root[table]})
+        scenario = scenario.with_values(values)
+        return Answer(views.of_preview(epiplan.simulate(scenario, schedule=carried_over(scenario.problem, earlier))))
+    return Answer()
+
+
+@_answering
+def compare(labelled: Sequence[tuple[str, bytes]], tell: Tell) -> Answer:
+    rows = [pickle.loads(kept) for _, kept in labelled]
+    result = side_by_side([label for label, _ in labelled], rows, rows[0]["command"])
+    return Answer(views.of_comparison(result), pickle.dumps(dict(result)))
+
+
+@_answering
+def render(kept: bytes, extension: str, tell: Tell) -> Answer:
+    return Answer(content=saving.render(_opened(kept), extension))
+
+
+def _opened(kept: bytes) -> Result:
+    return Result(pickle.loads(kept))
+
+
+def warm_up() -> None:
+    """Loads the solver and the charts, so that the first real plan does not wait for them."""
+    with suppress(Exception):  # a fault here will be met again, and told, in a real task
+        views.of_run(epiplan.plan(epiplan.load("epiplan:flatten.toml", set={"controls.u.every": 10})))

@@ -1,0 +1,89 @@
+"""A result as the page shows it. The markup is the briefing's own, in which text stays text."""
+
+from typing import Any
+
+import numpy as np
+
+from epiplan.core.result import Result, plain
+from epiplan.core.words import amount, listing
+from epiplan.outputs import charts, wording
+from epiplan.outputs.briefing import findings, runs
+from epiplan.outputs.briefing.assumptions import model
+from epiplan.outputs.briefing.markup import folded, joined, section
+from epiplan.outputs.charts.reading import Reading
+from epiplan.outputs.wording.evidence import interval
+from epiplan.outputs.wording.terms import differs_from_baseline
+
+_MOST_FIGURES, _MOST_PREVIEWED, _MOST_MOMENTS, _MOST_READINGS = 4, 4, 1000, 12
+
+
+def of_run(result: Result) -> dict[str, Any]:
+    warnings = list(dict.fromkeys(each["message"] for each in result["warnings"]))
+    found = [findings.measures(result), findings.outcome(result)]
+    found.insert(0 if result["command"] == "fit" else len(found), findings.estimates(result))
+    assumptions = section("Assumptions", folded("The model, its equations and every value", model(result)))
+    return {
+        "status": result["status"],
+        "command": result["command"],
+        "verdict": wording.verdict(result),
+        "diagnosis": (result.get("diagnosis") or {}).get("message"),
+        "warnings": len(warnings),
+        "figures": _figures(result),
+        "panels": charts.panels(result),
+        "moments": _moments(Reading(result)),
+        "controls": plain(result["controls"]),
+        "details": str(joined(findings.warnings(warnings), found, findings.reasons(result), assumptions)),
+    }
+
+
+def of_preview(result: Result) -> dict[str, Any]:
+    broken = [row.name for row in wording.limit_rows(result) if not row.holds]
+    outcome = f"would break {listing(broken)}" if broken else "seems to hold, but may no longer be the best"
+    return {
+        "status": "preview",
+        "verdict": f"Under the new values the previous plan {outcome}. It is shown until a new plan is verified.",
+        "figures": _figures(result),
+        "panels": charts.panels(result)[:_MOST_PREVIEWED],
+    }
+
+
+def of_comparison(result: Result) -> dict[str, Any]:
+    return {
+        "status": "compared",
+        "verdict": wording.verdict(result),
+        "table": str(runs.runs_table(result)),
+        "panels": charts.panels(result),
+        "details": str(joined(runs.warnings(result), runs.plans(result))),
+    }
+
+
+def _figures(result: Result) -> list[dict[str, str]]:
+    if result["command"] == "fit":
+        return [
+            {"name": name, "value": amount(each["value"]), "note": f"95%: {interval(each)}"}
+            for name, each in list(result["fit"].items())[:_MOST_FIGURES]
+        ]
+    resting = wording.baseline_name(result).lower() if differs_from_baseline(result) else None
+    return [
+        {"name": row.name, "value": row.value, "note": f"{resting}: {row.baseline}" if resting else ""}
+        for row in wording.figure_rows(result)[:_MOST_FIGURES]
+    ]
+
+
+def _moments(run: Reading) -> dict[str, Any]:
+    """What the scrubber reads out. Groups are added up, or for a control, averaged."""
+    rows = np.unique(np.linspace(0, len(run.t) - 1, _MOST_MOMENTS).round().astype(int))
+    readings = {}
+    for name, control in run.about["controls"].items():
+        label = control["label"] + (" (mean)" if control["by"] else "")
+        readings[label] = run.rows(run.series, name, control["by"]).mean(axis=0)
+    for name, by in [
+        *run.about["compartments"].items(),
+        *(each for each in run.about["curves"].items() if not each[1]),
+    ]:
+        readings[name] = run.rows(run.series, name, by).sum(axis=0)
+    return {
+        "t": run.t[rows].tolist(),
+        "when": [run.clock.when(t) for t in run.t[rows].tolist()],
+        "readings": [[name, plain(values[rows])] for name, values in list(readings.items())[:_MOST_READINGS]],
+    }
