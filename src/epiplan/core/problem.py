@@ -1,6 +1,6 @@
 """What is asked: a model, its controls, an objective and limits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -96,6 +96,23 @@ class Problem:
     def cost(self) -> Node:
         """What solvers minimize."""
         return self.objective * self.sense if self.objective else graph.constant(0.0)
+
+    def rewritten(self, change: Callable[[list[Node]], list[Node]]) -> "Problem":
+        """A copy whose graphs have all gone through `change`, such as a substitution. Flows and curves are left out."""
+        sides = [node for limit in self.limits for node in (limit.left, limit.right, limit.terms)]
+        roots = [
+            self.model.initial,
+            self.model.rates,
+            self.cost,
+            *sides,
+            *(each.node for each in self.figures.values()),
+        ]
+        new = iter(change(roots))
+        model = replace(self.model, initial=next(new), rates=next(new), flows=(), curves={})
+        objective = next(new) * self.sense
+        limits = tuple(replace(limit, left=next(new), right=next(new), terms=next(new)) for limit in self.limits)
+        figures = {name: replace(each, node=next(new)) for name, each in self.figures.items()}
+        return replace(self, model=model, objective=self.objective and objective, limits=limits, figures=figures)
 
     def fixing(self, courses: Mapping[str, Schedule]) -> "Problem":
         """The problem that is left when some controls follow given courses."""

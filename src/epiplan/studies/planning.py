@@ -2,9 +2,12 @@
 
 from epiplan.core import progress
 from epiplan.core.result import Result
-from epiplan.scenario.scenario import ScenarioLike
+from epiplan.errors import InputError
+from epiplan.scenario.scenario import Scenario, ScenarioLike
 from epiplan.solvers.choosing import solve
+from epiplan.solvers.continuous.terms import refuse_durations
 from epiplan.studies.preparing import prepare
+from epiplan.studies.reasons import reasons
 from epiplan.verify.report import make_result
 from epiplan.verify.warnings import rebound
 
@@ -14,7 +17,24 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
 
     `explain` adds `latest_start` and `cost_of_delay`. After `time_limit` seconds, the best plan so far is returned.
     """
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"the time limit is {time_limit}", "Give a number of seconds above 0.")
     with progress.time_limit(time_limit):
         prepared = prepare(scenario)
+        _check_plannable(prepared.scenario)
+        if prepared.scenario.root["uncertainty"]:
+            from epiplan.studies.risky import plan_under_risk
+
+            return plan_under_risk(prepared, explain)
         verdict = solve(prepared.scenario.problem, alternatives=True)
-        return make_result(prepared.scenario, "plan", verdict, **prepared.keys(warnings=rebound(verdict)))
+        extras = prepared.keys(warnings=rebound(verdict), **reasons(verdict, explain))
+        return make_result(prepared.scenario, "plan", verdict, **extras)
+
+
+def _check_plannable(scenario: Scenario) -> None:
+    problem, root = scenario.problem, scenario.root
+    if any(control.policy.decisions == "continuous" for control in problem.controls):
+        goals = [(root["objective"]["minimize"] or root["objective"]["maximize"], problem.cost)]
+        for entry, node in [*goals, *((root["limits"][limit.name], limit.gap) for limit in problem.limits)]:
+            with entry.blamed():
+                refuse_durations([node])

@@ -63,16 +63,16 @@ def _outcome(verdict: Verdict) -> dict[str, Any]:
         for entry, name in enumerate(each.limit.names)
     }
     run = verdict.run
-    outcome = {"objective": verdict.objective, "figures": _figures(run), "limits": limits}
+    outcome = {"objective": verdict.objective, "figures": figures(run), "limits": limits}
     return {**outcome, "series": series(run), "limit_series": _limit_series(run)}
 
 
 def _alternative(verdict: Verdict) -> dict[str, Any]:
     controls = segments(verdict.run.problem, verdict.plan.schedule)
-    return {"objective": verdict.objective, "figures": _figures(verdict.run), "controls": controls}
+    return {"objective": verdict.objective, "figures": figures(verdict.run), "controls": controls}
 
 
-def _figures(run: Run) -> dict[str, float | None]:
+def figures(run: Run) -> dict[str, float | None]:
     return {
         entry: plain(value)
         for name, figure in run.problem.figures.items()

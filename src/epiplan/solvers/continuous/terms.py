@@ -39,6 +39,13 @@ class Family:
         return {total: values[end - total.size : end] for total, end in zip(self.totals, ends, strict=True)}
 
 
+def refuse_durations(roots: list[Node]) -> None:
+    """A duration has no gradient: it does not change until it jumps."""
+    if any(total.data.kind == "duration" for total in graph.totals_in(roots)):
+        hint = 'Use integral(u), which a free control can trade against, or policy = "window" or "levels".'
+        raise InputError("duration(...) cannot be in the objective or a limit while a control is free", hint)
+
+
 class Terms:
     """`paths` are curves that must stay under something: first the every-moment limits, then the peaks."""
 
@@ -49,9 +56,7 @@ class Terms:
         self.limit_paths = sum(limit.gap.size for limit in self.moment_limits)
         self.gaps = graph.stack([limit.gap for limit in self.total_limits])
         totals = graph.totals_in([problem.cost, self.gaps])
-        if any(total.data.kind == "duration" for total in totals):
-            hint = 'Use integral(u), which a free control can trade against, or policy = "window" or "levels".'
-            raise InputError("duration(...) cannot be in the objective or a limit while a control is free", hint)
+        refuse_durations(totals)
         self.peaks, self.integrals, self.finals, self.variations = (
             Family.of([total for total in totals if total.data.kind == kind])
             for kind in ("peak", "integral", "final", "variation")

@@ -1,0 +1,21 @@
+"""The reasons behind a plan. Each comes from planning a changed problem, and states only what was verified."""
+
+from typing import Any
+
+from epiplan.studies.reasons.delay import cost_of_delay
+from epiplan.studies.reasons.diagnosis import diagnosis
+from epiplan.studies.reasons.simplicity import free_objective, uniform
+from epiplan.verify.judge import Verdict
+
+
+def reasons(verdict: Verdict, explain: bool) -> dict[str, Any]:
+    """The result's keys that explain a plan."""
+    controls = verdict.run.problem.controls
+    keys: dict[str, Any] = {}
+    if any(control.policy.decisions == "discrete" for control in controls):
+        keys["free_objective"] = free_objective(verdict)
+    if not verdict.holds:
+        keys["diagnosis"] = diagnosis(verdict)
+    elif same := uniform(verdict):
+        keys["uniform"] = same
+    return {**keys, **cost_of_delay(verdict)} if explain else keys

@@ -1,0 +1,67 @@
+"""How long the measures can wait, and what waiting costs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any, cast
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.clock import SAME_MOMENT, edges
+from epiplan.core.control import Control, Fixed
+from epiplan.core.problem import Problem
+from epiplan.policies.discrete import Discrete
+from epiplan.studies.reasons.variants import holding
+from epiplan.verify.judge import Verdict
+
+_POINTS = 5
+
+
+def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
+    problem = verdict.run.problem
+
+    def objective_from(t: float) -> tuple[float | None] | None:
+        later = holding(postponed(problem, t))
+        return (later.objective,) if later else None
+
+    return delay_keys(verdict, objective_from) if verdict.holds else {"latest_start": None, "cost_of_delay": []}
+
+
+def delay_keys(verdict: Verdict, objective_from: Callable[[float], tuple[float | None] | None]) -> dict[str, Any]:
+    """`objective_from` plans with the controls at rest until a moment, and gives None if nothing then holds."""
+    problem, schedule = verdict.run.problem, verdict.plan.schedule
+    decided = [control.moments for control in problem.controls if control.policy.decisions != "none"]
+    times = edges(-np.inf, np.inf, *decided)[1:-1].tolist()
+    if not times:
+        return {"latest_start": None, "cost_of_delay": []}
+    acting = (schedule.at(times) != problem.rest.at(times)).any(axis=0)
+    first = int(acting.argmax()) if acting.any() else len(times) - 1
+
+    @cache
+    def outcome(index: int) -> tuple[float | None] | None:
+        progress.report(f"trying a start on {problem.clock.when(times[index])}")
+        return (verdict.objective,) if index <= first else objective_from(times[index])
+
+    # A later start only takes choices away, so the starts that hold are one stretch.
+    latest, too_late = first, len(times)
+    while too_late - latest > 1:
+        middle = (latest + too_late) // 2
+        latest, too_late = (middle, too_late) if outcome(middle) else (latest, middle)
+    shown = sorted({0, *np.linspace(first if first < latest else 0, latest, _POINTS).round().astype(int).tolist()})
+    costs = [{"start": times[index], "objective": found[0]} for index in shown if (found := outcome(index))]
+    if progress.seconds_left() <= 0:
+        return {}  # a start that was not tried in full cannot be called too late
+    return {"latest_start": times[latest], "cost_of_delay": costs}
+
+
+def postponed(problem: Problem, t: float) -> Problem:
+    """The problem in which every control stays at rest until `t`."""
+    return replace(problem, controls=tuple(_postponed(c, t) or replace(c, policy=Fixed()) for c in problem.controls))
+
+
+def _postponed(control: Control, t: float) -> Control | None:
+    if control.policy.decisions == "discrete":
+        return cast(Discrete, control.policy).postponed(control, t)
+    later = control.moments[control.moments > t - SAME_MOMENT]
+    return replace(control, start=float(later[0])) if later.size else None

@@ -1,0 +1,148 @@
+"""When no plan holds: which limits are in conflict, and what would be enough."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.control import Control
+from epiplan.core.problem import TOLERANCE, Limit, Problem
+from epiplan.core.words import amount, listing
+from epiplan.expr import graph, groups
+from epiplan.expr.evaluate import evaluate
+from epiplan.expr.graph import Total
+from epiplan.expr.groups import Quantity
+from epiplan.policies.discrete import Discrete
+from epiplan.studies.reasons.variants import attempt, holding, with_controls
+from epiplan.verify.judge import Check, Verdict, check
+from epiplan.verify.report import row_times
+
+_SECONDS = 20.0  # further remedies are not worth a longer wait
+_MOST_TRIED = 4
+
+
+def diagnosis(verdict: Verdict) -> dict[str, Any]:
+    progress.report("working out what would be enough")
+    problem = verdict.run.problem
+    broken = [each for each in verdict.checks if not each.holds.all()]
+    with progress.time_limit(_SECONDS):
+        conflict = _conflict(problem, [each.limit for each in broken])
+        remedies = [listing(list(_bounds(broken)))]
+        if len(conflict) > 1:
+            remedies += [text for limit in conflict[:_MOST_TRIED] if (text := _bound_alone(problem, limit))]
+        late = [each for each in broken if _broken_at_once(verdict, each)]
+        decided = [control for control in problem.controls if control.policy.decisions != "none"]
+        remedies += [text for control in decided[:_MOST_TRIED] if (text := _stronger(problem, control))]
+    by_limit = {each.limit: each for each in verdict.checks}
+    names = [
+        name
+        for limit in conflict
+        for name, holds, relative in zip(limit.names, by_limit[limit].holds, by_limit[limit].relative, strict=True)
+        if not holds or limit.gap.size == 1 or relative > -1e-3
+    ]
+    found = "No plan keeps" if verdict.plan.optimality == "proven" else "No plan was found that keeps"
+    sentences = [f"{found} {listing(names)}{' together' if len(conflict) > 1 else ''}."]
+    sentences += [_from_when(verdict, each) for each in late]
+    sentences.append(f"It would be enough to {'; or to '.join(dict.fromkeys(remedies))}.")
+    return {"limits": names, "message": " ".join(sentences)}
+
+
+def _conflict(problem: Problem, broken: list[Limit]) -> list[Limit]:
+    """The broken limits, and those that hold only at their expense: without them, less would have to be broken."""
+    kept = list(problem.limits)
+    if all(control.policy.decisions == "none" for control in problem.controls):
+        return broken
+    for limit in [each for each in problem.limits if each not in broken][: 2 * _MOST_TRIED]:
+        others = [each for each in kept if each is not limit]
+        without = attempt(replace(problem, limits=tuple(others)))
+        if without is None or not without.holds:
+            kept = others
+    return [limit for limit in problem.limits if limit in kept]
+
+
+def _bounds(checks: list[Check]) -> Iterator[str]:
+    for each in checks:
+        for entry in sorted(np.flatnonzero(~each.holds), key=lambda entry: -each.relative[entry]):
+            name, sign, bound = each.limit.names[entry], each.limit.sign, each.bound[entry]
+            verb, needed = "raise" if sign > 0 else "lower", _outward(each.worst[entry], sign)
+            if each.limit.right.reads - {"p"} and each.limit.left.reads - {"p"}:
+                yield f"{verb} the right side of {name} by {amount(_outward(each.excess[entry], 1), 5)} throughout"
+            elif each.limit.right.reads - {"p"}:
+                # The bound stands on the left, as in "5000 >= H".
+                needed = _outward(bound, -sign)
+                yield f"move the bound of {name} from {amount(each.worst[entry], 5)} to {amount(needed, 5)}"
+            else:
+                yield f"{verb} the bound of {name} from {amount(bound, 5)} to {amount(needed, 5)}"
+
+
+def _outward(value: float, sign: float, digits: int = 5) -> float:
+    """Rounded to the side on which it is still enough."""
+    unit = min(1.0, 10 ** (math.floor(math.log10(abs(value))) - digits + 1)) if value else 1.0
+    return sign * math.ceil(sign * value / unit - 1e-6) * unit
+
+
+def _bound_alone(problem: Problem, limit: Limit) -> str | None:
+    """The least that one limit must give way for the others to hold."""
+    others = tuple(each for each in problem.limits if each is not limit)
+    worst = groups.extreme("max", Quantity(limit.excess)).node
+    best = holding(replace(problem, limits=others, objective=worst, sense=1.0))
+    if best is None:
+        return None
+    return listing(list(_bounds([check(best.run, limit)]))) or None
+
+
+def _broken_at_once(verdict: Verdict, each: Check) -> bool:
+    limit = each.limit
+    if not limit.every_moment:
+        return False
+    gaps = evaluate(limit.gap, **verdict.run.moments(np.array([limit.start])))[:, 0]
+    return bool((gaps > TOLERANCE * each.size).any())
+
+
+def _from_when(verdict: Verdict, each: Check) -> str:
+    limit, problem = each.limit, verdict.run.problem
+    times = row_times(problem, verdict.plan.schedule, limit.end)
+    gaps = evaluate(limit.gap, **verdict.run.moments(times, ending=times == limit.end))
+    last = np.flatnonzero((gaps > TOLERANCE * each.size[:, None]).any(axis=0))[-1]
+    start = f"{limit.name} is already broken on {problem.clock.when(limit.start)}"
+    if last + 1 == len(times):
+        return f"{start}, and still is at the end."
+    whole = problem.clock.step or problem.clock.unit != "day"
+    since = times[last + 1] if whole else min(math.ceil(times[last + 1]), limit.end)
+    return f"{start}; it can hold from {problem.clock.when(since)}."
+
+
+def _stronger(problem: Problem, control: Control) -> str | None:
+    discrete = cast(Discrete, control.policy) if control.policy.decisions == "discrete" else None
+    now = float((discrete.strongest if discrete else control.high).max())
+    # A control that ends at 1 is most likely a share, of which there cannot be more.
+    most = 1.0 if now <= 1 else 10 * now
+    if not 0 < now < most:
+        return None
+    if discrete:
+        enough = _least_level(problem, control, discrete, now, most)
+    else:
+        entries = graph.leaf("u", control.rows.start, control.size)
+        highest = groups.extreme(
+            "max", Quantity(graph.total(Total("peak", control.start, control.end, False), entries))
+        ).node
+        wider = with_controls(problem, {control.name: replace(control, high=np.full(control.size, most))})
+        best = holding(replace(wider, objective=highest, sense=1.0))
+        enough = best and min(most, _outward(max(best.cost * 1.001, now), 1, 3))
+    return f"let {control.label} go up to {amount(enough)} instead of {amount(now)}" if enough else None
+
+
+def _least_level(problem: Problem, control: Control, policy: Discrete, weak: float, most: float) -> float | None:
+    def holds(level: float) -> bool:
+        return bool(holding(with_controls(problem, {control.name: policy.strengthened(control, level)})))
+
+    if not holds(most):
+        return None
+    for _ in range(6):
+        middle = float(f"{(weak + most) / 2:.2g}")
+        if weak < middle < most:
+            weak, most = (weak, middle) if holds(middle) else (middle, most)
+    return most

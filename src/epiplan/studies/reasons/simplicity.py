@@ -1,0 +1,58 @@
+"""What a simpler kind of plan costs: orders and rules against a free plan, and equal shares against an allocation."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from epiplan.core import progress
+from epiplan.core.schedule import Schedule
+from epiplan.expr import graph
+from epiplan.policies.discrete import Discrete
+from epiplan.policies.free import Free
+from epiplan.studies.reasons.variants import attempt, holding, with_controls
+from epiplan.verify.judge import Verdict
+from epiplan.verify.report import figures
+
+
+def free_objective(verdict: Verdict) -> float | None:
+    problem = verdict.run.problem
+    totals = graph.totals_in([problem.cost, *(limit.gap for limit in problem.limits)])
+    discrete = [control for control in problem.controls if control.policy.decisions == "discrete"]
+    relaxed = {c.name: free for c in discrete if (free := cast(Discrete, c.policy).relaxed(c))}
+    if not problem.objective or len(relaxed) < len(discrete) or any(each.data.kind == "duration" for each in totals):
+        return None
+    progress.report("comparing with a free plan")
+    problem = with_controls(problem, relaxed)
+    free = holding(problem)
+    if verdict.holds and (free is None or free.cost > verdict.cost):
+        # The plan in hand is a free plan too, so the search missed a valley.
+        nearby = holding(problem, verdict.plan.schedule)
+        free = nearby and min(nearby, verdict, key=lambda each: each.cost)
+    return free.objective if free else None
+
+
+def uniform(verdict: Verdict) -> dict[str, Any] | None:
+    """The best plan in which free controls by group give every group the same value."""
+    problem, controls, sources, averaging = verdict.run.problem, [], [], []
+    for control in problem.controls:
+        own, first = np.arange(control.rows.start, control.rows.stop), len(averaging)
+        low, high, rest = control.low.max(keepdims=True), control.high.min(keepdims=True), control.rest.values
+        if control.size > 1 and isinstance(control.policy, Free) and low <= high and (rest == rest[0]).all():
+            change = control.policy.max_change
+            policy = Free(None if change is None else change.min(keepdims=True))
+            control = replace(control, by=(), low=low, high=high, rest=control.rest.rows([0]), policy=policy)
+        sources += (first + np.arange(len(own)) % control.size).tolist()
+        averaging += np.split(own, control.size)
+        controls.append(replace(control, rows=slice(first, len(averaging))))
+    if len(averaging) == len(sources) or not problem.objective:
+        return None
+    progress.report("comparing with the same for every group")
+    shared = graph.gather(graph.leaf("u", 0, len(averaging)), sources)
+    tied = replace(problem.rewritten(lambda nodes: graph.substitute(nodes, u=shared)), controls=tuple(controls))
+    if any(control.policy.decisions == "discrete" for control in controls):
+        chosen = [control for control in problem.controls if control.policy.decisions == "discrete"]
+        tied = tied.fixing({control.name: verdict.plan.schedule.rows(control.rows) for control in chosen})
+    schedule = verdict.plan.schedule
+    same = attempt(tied, Schedule(schedule.times, np.array([schedule.values[rows].mean(axis=0) for rows in averaging])))
+    return {"objective": same.objective, "holds": same.holds, "figures": figures(same.run)} if same else None

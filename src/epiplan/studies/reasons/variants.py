@@ -1,0 +1,32 @@
+"""Changed problems, and attempts at them whose failure is only a question left open."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from epiplan.core import progress
+from epiplan.core.control import Control
+from epiplan.core.problem import Problem
+from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
+from epiplan.solvers.choosing import solve
+from epiplan.verify.judge import Verdict
+
+
+def attempt(problem: Problem, start: Schedule | None = None) -> Verdict | None:
+    if progress.seconds_left() <= 0:
+        return None
+    try:
+        with progress.listening(None):
+            return solve(problem, start, thorough=False)
+    except SolverError:
+        return None
+
+
+def holding(problem: Problem, start: Schedule | None = None) -> Verdict | None:
+    """The best plan, if one is found that holds."""
+    verdict = attempt(problem, start)
+    return verdict if verdict and verdict.holds else None
+
+
+def with_controls(problem: Problem, changed: Mapping[str, Control]) -> Problem:
+    return replace(problem, controls=tuple(changed.get(control.name, control) for control in problem.controls))
