@@ -29,7 +29,7 @@ def connected(address: str) -> Iterator[Any]:
     hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786, and check that it is running."
     if not isinstance(address, str) or not address.strip():  # given no address, Dask would start a cluster of its own
         raise InputError(f"{address!r} is not a scheduler's address", hint)
-    with _quiet("distributed"):
+    with _quiet("distributed"), _quiet("distributed.client"):
         try:
             with ThreadPoolExecutor(1) as thread:  # in a notebook, this thread has an event loop already
                 thread.submit(asyncio.run, _greet(address)).result()

@@ -103,7 +103,7 @@ def perform(job: Job, contents: Contents) -> Row:
             return dict(getattr(epiplan, job.verb)(scenario))
     except EpiplanError as error:
         return failed(job.verb, error)
-    except (ArithmeticError, LookupError, MemoryError, RuntimeError, TypeError, ValueError, AssertionError) as error:
+    except Exception as error:
         return failed(job.verb, f"the run stopped on an unexpected {type(error).__name__}: {error}")
 
 
