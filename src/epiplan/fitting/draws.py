@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplan.core import progress
 from epiplan.expr.graph import Array
-from epiplan.fitting.bell import Bell, inside
+from epiplan.fitting.bell import Bell, inside, triangle
 from epiplan.fitting.descent import Point, descend
 from epiplan.fitting.likelihood import Likelihood
 
@@ -40,6 +40,15 @@ def _excess(likelihood: Likelihood, bell: Bell, z: Array, aim: Array) -> float:
     return (likelihood.cost(z) - bell.point.cost) / likelihood.widening - bell.rise(aim)
 
 
+def _typical(bell: Bell, rng: np.random.Generator) -> Array:
+    """A few draws, stretched to have the mean and covariance of many: chance would leave their spread 4% off."""
+    many = bell.draw(25 * _ANCHORS, rng)
+    roots = [triangle(rows - rows.mean(axis=0)) / len(rows) ** 0.5 for rows in (many[:_ANCHORS], many)]
+    own, wanted = (root * np.sign(np.diag(root))[:, None] for root in roots)
+    few = many[:_ANCHORS] - many[:_ANCHORS].mean(axis=0)
+    return np.clip(many.mean(axis=0) + few @ np.linalg.pinv(own) @ wanted, 0.0, 1.0)
+
+
 class _Ridge:
     """Where the likelihood is a curved ridge, a bell's draws fall off it and contradict the data.
 
@@ -50,7 +59,7 @@ class _Ridge:
     def __init__(self, likelihood: Likelihood, bell: Bell) -> None:
         self._likelihood, self._bell = likelihood, bell
         rng, anchors = np.random.default_rng(0), [self._point(bell.point.z, bell.point.z)]
-        for count, aim in enumerate(bell.draw(_ANCHORS, rng)):
+        for count, aim in enumerate(_typical(bell, rng)):
             progress.report(f"Drawing from the fit: {count / _ANCHORS:.0%}")
             for start in (aim, bell.point.z):
                 point = descend(partial(self._point, aim), start, 0.05, most=25)

@@ -12,7 +12,8 @@ from epiplan.fitting.descent import Point
 from epiplan.fitting.draws import Sampler
 from epiplan.fitting.intervals import Profiles
 from epiplan.fitting.likelihood import Likelihood, Score
-from epiplan.fitting.search import SAME_COST, finish, search
+from epiplan.fitting.search import finish, search
+from epiplan.fitting.starts import SAME_COST
 from epiplan.scenario.fit import FitSpec
 
 

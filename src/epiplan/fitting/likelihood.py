@@ -24,6 +24,10 @@ class Part:
     rows: slice
     used: slice
 
+    @property
+    def count(self) -> int:
+        return self.used.stop - self.used.start
+
 
 @dataclass(frozen=True, eq=False)
 class Score:
@@ -97,7 +101,7 @@ class Likelihood:
     def freedom(self, part: Part) -> float:
         """A series' observations, less its share of the fitted parameters."""
         share = 1 - len(self.coordinates.low) / int(self.used.sum())
-        return max((part.used.stop - part.used.start) * share, 1.0)
+        return max(part.count * share, 1.0)
 
     @cached_property
     def threshold(self) -> float:
@@ -110,10 +114,11 @@ class Likelihood:
             return _CHI_SQUARE_95 / 2
         from scipy.special import stdtrit
 
-        rows, freedom = sum(part.used.stop - part.used.start for part in parts), sum(map(self.freedom, parts))
+        rows, freedom = sum(part.count for part in parts), sum(map(self.freedom, parts))
         return rows / 2 * float(np.log1p(stdtrit(freedom, 0.975) ** 2 / freedom))
 
     @property
     def widening(self) -> float:
         """The same allowance, as a factor on variances."""
-        return 2 * self.threshold / _CHI_SQUARE_95
+        rows = sum(part.count for part in self.parts if part.noise.estimated)
+        return rows * float(np.expm1(2 * self.threshold / rows)) / _CHI_SQUARE_95 if rows else 1.0

@@ -53,7 +53,7 @@ def predictive_bands(estimate: Estimate) -> Array:
     bands = np.empty((2, len(estimate.means)))
     for part, spread in zip(likelihood.parts, estimate.score.spreads, strict=True):
         freedom = likelihood.freedom(part)
-        unbiased = spread * (part.used.stop - part.used.start) / freedom
+        unbiased = spread * part.count / freedom
         for first in range(part.rows.start, part.rows.stop, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, part.rows.stop))
             means, shifts = np.nan_to_num(estimate.score.means[rows, None]), bell.slopes[rows] @ moves

@@ -1,12 +1,12 @@
 """Finds the most likely parameters: several starts on a fast model, then a finish against the replay."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from epiplan.core import progress
+from epiplan.core.clock import DAYS_IN
 from epiplan.core.problem import Problem
-from epiplan.errors import EpiplanError, SolverError
+from epiplan.errors import EpiplanError, InputError, Place, SolverError
 from epiplan.expr import graph
 from epiplan.expr.graph import COMPARISONS, Array, Node
 from epiplan.fitting.coordinates import Coordinates
@@ -14,14 +14,15 @@ from epiplan.fitting.descent import Point, descend
 from epiplan.fitting.likelihood import Likelihood
 from epiplan.fitting.predicting import Replayed, replayed_means
 from epiplan.fitting.sensitivities import Stepped, counting
-from epiplan.numerics.stepping import choose_stepping
+from epiplan.fitting.starts import from_starts, spread_out
+from epiplan.numerics.methods import rosenbrock
+from epiplan.numerics.smoothing import smoothed
+from epiplan.numerics.stepping import Stepping, choose_stepping
 from epiplan.scenario.fit import FitSpec
 
-# Optima whose costs differ by less than this are taken for the same.
-SAME_COST = 0.02
 _ACCURACY = 1e-5
-_MOST_STARTS = 12
-_AGREEING = 3
+_ROUNDING = 0.03
+_FIRST_STEPS = 1000
 
 
 def search(spec: FitSpec, cutoff: float) -> tuple[Likelihood, list[Point]]:
@@ -30,19 +31,25 @@ def search(spec: FitSpec, cutoff: float) -> tuple[Likelihood, list[Point]]:
     values = _runnable(spec)
     if moves_a_switch(spec, problem, nodes):
         likelihood = Likelihood(spec, Replayed(spec), cutoff)
-        return likelihood, _from_starts(likelihood, [values])
+        return likelihood, from_starts(likelihood, [values])
     watched = counting(problem, [node for node, each in zip(nodes, spec.series, strict=True) if each.kind != "level"])
-    stepping, starts = choose_stepping(watched, _ACCURACY, values), [values]
+    needed, starts = choose_stepping(watched, _ACCURACY, values), [values]
+    # A poor start may need steps far shorter than the answer does.
+    affordable = 0.0 if problem.clock.step else min(problem.end / _FIRST_STEPS, 0.1 / DAYS_IN[problem.clock.unit])
+    stepping = replace(needed, longest=max(needed.longest, affordable))
     while True:
-        likelihood = Likelihood(spec, Stepped(spec, problem, nodes, stepping), cutoff)
-        optima = _from_starts(likelihood, starts)
-        # Steps that suit the start may be too long for faster rates, and so have held the search back.
-        best = likelihood.coordinates.values(optima[0].z)
+        likelihood = Likelihood(spec, Stepped(spec, *_rounded(problem, nodes), stepping), cutoff)
+        optima = from_starts(likelihood, starts)
+        best = likelihood.coordinates.values(optima[0].z) if np.isfinite(optima[0].cost) else values
+        # Steps that are too long for the rates at the optimum may have held the search back.
         needed = choose_stepping(watched, _ACCURACY, best)
-        shorter = needed.longest < stepping.longest * 0.4
-        if len(starts) > 5 or not (shorter or (needed.method is not stepping.method and len(starts) == 1)):
+        if len(starts) > 5 or (needed.longest > 0.4 * stepping.longest and _as_stable(stepping, needed)):
             return likelihood, optima
         stepping, starts = needed, [best, *starts]
+
+
+def _as_stable(used: Stepping, needed: Stepping) -> bool:
+    return used.method is needed.method or used.method is rosenbrock
 
 
 def finish(spec: FitSpec, likelihood: Likelihood, z: Array) -> tuple[Point, Array]:
@@ -61,9 +68,10 @@ def finish(spec: FitSpec, likelihood: Likelihood, z: Array) -> tuple[Point, Arra
 
 
 def moves_a_switch(spec: FitSpec, problem: Problem, nodes: list[Node]) -> bool:
-    """Whether the moment of some jump depends on the fitted parameters, directly or through the state."""
-    tests = [node for node in graph.walk([problem.model.rates, *nodes]) if node.op in COMPARISONS]
-    if not problem.clock.step and any("x" in test.reads or {"t", "p"} <= test.reads for test in tests):
+    """Whether a fitted parameter says when something happens."""
+    if any({"t", "p"} <= test.reads and "x" not in test.reads for test in _tests(problem, nodes)):
+        if problem.clock.step:
+            raise _between_steps(spec.scenario.root["fit"]["parameters"].place)
         return True
     nudge = 1e-3 * (spec.high - spec.low) * np.linspace(0.6, 1.0, len(spec.names))
     nudged = spec.scenario_at(np.where(spec.start + nudge < spec.high, spec.start + nudge, spec.start - nudge))
@@ -71,11 +79,27 @@ def moves_a_switch(spec: FitSpec, problem: Problem, nodes: list[Node]) -> bool:
         other = nudged.compile(spec.names, resting=True)[0]
     except EpiplanError as error:
         if problem.clock.step and "between two steps" in error.message:
-            hint = "Take `step` out of [time], or let the change be smooth: (1 + tanh(t - moment)) / 2."
-            raise type(error)("with `step`, a moment cannot be fitted", hint, error.place) from None
+            raise _between_steps(error.place) from None
         return True
     own = spec.scenario_at(spec.start).compile(spec.names, resting=True)[0]
     return not np.array_equal(_switches(own), _switches(other))
+
+
+def _between_steps(place: Place | None) -> InputError:
+    hint = "Take `step` out of [time], or let the change be smooth: (1 + tanh(t - moment)) / 2."
+    return InputError("with `step`, the moment of a change cannot be fitted", hint, place)
+
+
+def _tests(problem: Problem, nodes: list[Node]) -> list[Node]:
+    return [node for node in graph.walk([problem.model.rates, *nodes]) if node.op in COMPARISONS]
+
+
+def _rounded(problem: Problem, nodes: list[Node]) -> tuple[Problem, list[Node]]:
+    """Derivatives do not see a switch move with the state, unless it is rounded. `finish` undoes the rounding."""
+    if problem.clock.step or not any("x" in test.reads for test in _tests(problem, nodes)):
+        return problem, nodes
+    rates, *nodes = smoothed(problem, [problem.model.rates, *nodes], graph.constant(_ROUNDING))
+    return replace(problem, model=replace(problem.model, rates=rates)), nodes
 
 
 def _switches(problem: Problem) -> Array:
@@ -85,7 +109,7 @@ def _switches(problem: Problem) -> Array:
 def _runnable(spec: FitSpec) -> Array:
     """The given start or, if the model cannot be run from there, some values from which it can."""
     coordinates, failure = Coordinates(spec.low, spec.high, spec.start), None
-    for values in [spec.start, *coordinates.values(_spread_out(8, len(spec.names)))]:
+    for values in [spec.start, *coordinates.values(spread_out(8, len(spec.names)))]:
         try:
             if np.isfinite(replayed_means(spec, values)).all():
                 return values
@@ -97,31 +121,3 @@ def _runnable(spec: FitSpec) -> Array:
 def _no_run() -> SolverError:
     hint = "Check that nothing in `model` divides by zero, and narrow the ranges in [fit.parameters]."
     return SolverError("the fit found no parameters at which every series' model is a finite number", hint)
-
-
-def _from_starts(likelihood: Likelihood, given: list[Array]) -> list[Point]:
-    optima: list[Point] = []
-    for count, z in enumerate(_starts(likelihood, given), 1):
-        progress.report(f"Fitting from start {count}")
-        optima.append(descend(likelihood.point, z, 1e-3, most=60 + 5 * len(z)))
-        least = min(point.cost for point in optima)
-        if count > _AGREEING and sum(point.cost < least + SAME_COST for point in optima) >= _AGREEING:
-            break
-    if not np.isfinite(least):
-        raise _no_run()
-    # Among equals the earliest start wins, so what the data leave open stays near the user's own values.
-    return sorted(optima, key=lambda point: max(point.cost, least + SAME_COST / 4))
-
-
-def _starts(likelihood: Likelihood, given: list[Array]) -> Iterator[Array]:
-    """The given values, then the most promising of many points all over the box."""
-    yield from (likelihood.coordinates.position(values) for values in given)
-    if size := len(given[0]):
-        scattered = _spread_out(min(24 * size, 240), size)
-        yield from scattered[np.argsort([likelihood.cost(z) for z in scattered])[: _MOST_STARTS - 1]]
-
-
-def _spread_out(count: int, size: int) -> Array:
-    """A Latin hypercube, the same every time."""
-    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (size, 1)), axis=1)
-    return (ranks.T + 0.5) / count
