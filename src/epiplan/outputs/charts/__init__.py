@@ -67,7 +67,8 @@ def script() -> str:
     """JavaScript that needs no network. It defines `vegaEmbed`, `vega`, and `drawPanel(element, panel)`."""
     import vl_convert
 
-    return f"{vl_convert.javascript_bundle()};\n{(resources.files(__name__) / 'draw.js').read_text('utf-8')}"
+    credit = "/* Vega, Vega-Lite and Vega-Embed: University of Washington Interactive Data Lab, BSD-3-Clause. */"
+    return f"{credit}\n{vl_convert.javascript_bundle()};\n{(resources.files(__name__) / 'draw.js').read_text('utf-8')}"
 
 
 def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:

@@ -47,7 +47,15 @@ def side(outcome: Mapping[str, Any], which: str, name: str) -> tuple[Array, Arra
     """One side of a limit through time. A side that mostly stands still is drawn with square steps."""
     t, y = floats(outcome["limit_series"]["t"]), floats(outcome["limit_series"][which][name])
     moving = y[1:] != y[:-1]
-    return (t, y) if (moving[1:] & moving[:-1]).any() else as_steps(t, y)
+    if not (moving[1:] & moving[:-1]).any():
+        return as_steps(t, y)
+    # The worst moment may lie between two rows, where a breach would not show.
+    check = outcome["limits"][name]
+    at, value = floats([check["at"], check["worst" if which == "left" else "bound"]])
+    if not np.isfinite(at + value) or np.abs(t - at).min() <= SAME_MOMENT:
+        return t, y
+    place = np.searchsorted(t, at)
+    return np.insert(t, place, at), np.insert(y, place, value)
 
 
 def bound_line(outcome: Mapping[str, Any], name: str, limit: Mapping[str, Any], label: str = "Limit") -> Line:
@@ -71,10 +79,9 @@ def _limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         low, high = extent([0.0], own.y, bound.y, [] if fan is None else fan)
         if high > 0 and extent(rest.y)[1] > _ROOM * high:
             y = number_axis("y", domain=[min(low, extent(rest.y)[0]), _CUT_AT * high], nice=False)
+            when = moment(run.clock, rest.t[np.nanargmax(rest.y)])
             marks = _off_the_chart(run, name, rest, _CUT_AT * high)
-            notes.append(
-                f"{rest.name}: {_overshoot(run, run.baseline['limits'][name], rest)}, off the top of the chart."
-            )
+            notes.append(f"{rest.name}: peaks at {amount(extent(rest.y)[1])} ({when}), off the top of the chart.")
     if fan is not None:
         t = floats(run.result["limit_series"]["t"])
         marks.insert(0, timeline.band(t, fan[0], fan[2], y))
@@ -94,20 +101,11 @@ def _standing(run: Reading, check: Mapping[str, Any], every_moment: bool = True)
     return f"{'Holds' if check['holds'] else 'Broken'}: {sides}."
 
 
-def _peak(check: Mapping[str, Any], line: Line) -> float:
-    """The verifier's worst value, where that is the peak: it may lie between the rows of a series."""
-    return extent(line.y, floats([check["worst"]]))[1]
-
-
-def _overshoot(run: Reading, check: Mapping[str, Any], line: Line) -> str:
-    return f"peaks at {amount(_peak(check, line))} ({moment(run.clock, line.t[np.nanargmax(line.y)])})"
-
-
 def _off_the_chart(run: Reading, name: str, line: Line, top: float) -> list[Spec]:
     """A label where a line leaves the chart: inside a broad wave, and on the roomier side of a narrow one."""
     assert run.baseline
     timeline, check = run.long_timeline, run.baseline["limits"][name]
-    peak, (first, last) = _peak(check, line), line.t[line.y > top][[0, -1]]
+    peak, (first, last) = extent(line.y)[1], line.t[line.y > top][[0, -1]]
     text = [f"↑ {amount(peak)}"]
     text += [f"{amount(peak / check['bound'], 2)} × the limit"] if (check["bound"] or 0) > 0 else []
     place, rightwards = max(

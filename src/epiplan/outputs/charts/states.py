@@ -21,7 +21,7 @@ def compartment_panels(run: Reading) -> list[Spec]:
     compartments = run.about["compartments"]
     totals = {name: run.rows(run.series, name, by).sum(axis=0) for name, by in compartments.items()}
     sizes = {name: extent(np.abs(values))[1] for name, values in totals.items()}
-    shown = [[name] for name in _limited(run) if name in compartments and not compartments[name]]
+    shown = [[name] for name, by in compartments.items() if (f"sum({name})" if by else name) in _limited(run)]
     sets = [names for names in _of_like_size(sizes) if names not in shown]
     return [_compartments(run, {name: totals[name] for name in names}) for names in sets[:_MOST_PANELS]]
 
@@ -35,7 +35,7 @@ def _compartments(run: Reading, totals: dict[str, Array]) -> Spec:
     notes = ["All groups together."] * grouped + ["Bands hold 90% of futures."] * bool(fans)
     if resting and len(lines) == 1:
         lines = [replace(lines[0], name=run.name), replace(resting[0], name=run.baseline_name, colour=GREY)]
-    elif resting and grouped:
+    elif resting and (grouped or not _limited(run)):  # Otherwise a limit's panel shows what the measures change.
         layers += [timeline.unnamed(replace(line, dash=DOTTED), y) for line in resting]
         notes.append(f"Dotted: {run.baseline_name.lower()}.")
     title = f"Compartment{'s' if len(totals) > 1 else ''} {listing(list(totals), len(PALETTE))}"
