@@ -32,6 +32,7 @@ def with_do_mpc() -> Decide:
     """The problem of `waning-mpc`, with do-mpc's defaults. It is given the state at the end of the delay for free."""
     with warnings.catch_warnings(action="ignore"):
         import do_mpc
+    warnings.filterwarnings("ignore", category=FutureWarning)  # CasADi warns of how do-mpc calls NumPy
 
     model = do_mpc.model.Model("discrete")
     states, u = [model.set_variable("_x", name) for name in "SIR"], model.set_variable("_u", "u")
@@ -57,8 +58,8 @@ def with_do_mpc() -> Decide:
     return decide
 
 
-def closed_loop(make: Callable[[], Decide], shaken: float) -> tuple[np.ndarray, float, float]:
-    """The CPU seconds of each decision, the cost and the peak. Each week, I is off the forecast by about `shaken`."""
+def closed_loop(make: Callable[[], Decide], shaken: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each decision's CPU seconds and value, and the peak. Each week, I is off the forecast by about `shaken`."""
     decide, state, masks = make(), np.array([99.0, 1.0, 0.0]), [0.0] * DELAY
     random, seconds, peak = np.random.default_rng(0), [], 0.0
     for t in range(WEEKS):
@@ -67,16 +68,16 @@ def closed_loop(make: Callable[[], Decide], shaken: float) -> tuple[np.ndarray, 
         seconds.append(time.process_time() - began)
         state = np.array(week(*state, masks[t])) * [1, 1 + shaken * random.standard_normal(), 1]
         peak = max(peak, state[1])
-    return np.array(seconds), sum(masks[:WEEKS]), peak
+    return np.array(seconds), np.array(masks[DELAY:]), peak
 
 
 def decisions() -> Iterator[list[object]]:
     for world, shaken in (("exact", 0.0), ("I off by 1% a week", 0.01)):
         for name, make in (("epiplan", with_epiplan), ("do-mpc", with_do_mpc)):
             runs = [closed_loop(make, shaken) for _ in range(1 if QUICK else 3)]
-            seconds, cost, peak = min(runs, key=lambda run: run[0].sum())
-            times = (f"{1000 * each:.2f}" for each in (np.median(seconds), seconds[1:].mean(), seconds[0]))
-            yield [world, name, *times, f"{cost:.4f}", f"{peak:.4f}"]
+            seconds, masks, peak = min(runs, key=lambda run: run[0].sum())
+            times = (f"{1000 * each:.2f}" for each in (seconds[1:].mean(), seconds[masks > 0.01].mean(), seconds[0]))
+            yield [world, name, *times, f"{masks[:-DELAY].sum():.4f}", f"{peak:.4f}"]
 
 
 def long_runs() -> Iterator[list[object]]:
@@ -104,6 +105,8 @@ if __name__ == "__main__":
     print(
         "\nOne decision of waning-mpc, in CPU milliseconds. epiplan builds its solver in the first; do-mpc, before it\n"
     )
-    print_table(["world", "controller", "median", "mean after the first", "first", "cost", "peak"], decisions())
+    print_table(
+        ["world", "controller", "mean after the first", "mean while masks are on", "first", "cost", "peak"], decisions()
+    )
     print("\nwaning-surprised over seeds: least / median / greatest\n")
     print_table(["controller", "horizon", "peak (ceiling 10)", "cost", "under the ceiling"], surprises())

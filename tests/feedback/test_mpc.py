@@ -133,3 +133,22 @@ def test_each_group_is_steered_on_its_own():
     assert not result.series["u[b]"].any()
     one_value = epiplan.control({**towns, "feedback": {"controller": "threshold", "horizon": 10}})
     assert one_value.objective == pytest.approx(2 * 5.08)
+
+
+def test_a_small_value_is_kept_where_it_does_good():
+    goals = {"limits": {"supply": "u <= 0.0005"}, "objective.minimize": "integral(I)", "time.length": 6}
+    assert run("waning-mpc", goals).series["u"][2:-1] == pytest.approx(0.0005, rel=0.01)
+
+
+def test_a_peak_that_was_passed_is_still_the_ceiling():
+    result = run("waning-mpc", {**SHORT, "limits.capacity": "2 * peak(I) <= 2 * threshold", "I0": 5})
+    assert result.series["I"][2] > 11
+    assert result.series["I"][3:].max() == pytest.approx(10, rel=1e-4)
+
+
+def test_resting_between_waves_does_not_miss_the_next():
+    scenario = epiplan.load("waning-mpc", set={"threshold": 5, "alpha": 0.02, "time.length": 130})
+    result = epiplan.control(scenario.with_values({"beta": {"steps": [[0, "1/90"], [90, "1/50"]]}}))
+    masks = result.series["u"]
+    assert result.status == "ok"
+    assert masks[:30].any() and not masks[50:65].any() and masks[90:].any()

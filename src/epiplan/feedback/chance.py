@@ -48,7 +48,7 @@ class RecordedRun(SteppedRun):
 
     def _integral(self, curve: Node, period: Total) -> Array:
         steps = self.pieces(period)
-        return evaluate(curve, **self.moments(self.edges[steps])) @ np.diff(self.edges)[steps]
+        return evaluate(curve, None, **self.moments(self.edges[steps])) @ np.diff(self.edges)[steps]
 
     def _duration(self, condition: Node, weight: Node, period: Total) -> Array:
         return self._integral(apply("!=", condition, 0.0) * weight, period)

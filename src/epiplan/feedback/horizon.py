@@ -14,6 +14,7 @@ from epiplan.core.control import Control, Fixed
 from epiplan.core.problem import Limit, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
+from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array, Node, Total
 from epiplan.scenario.feedback import Feedback
 
@@ -49,8 +50,8 @@ class Horizon:
     """The open parameters are the model's, then the time at which the horizon starts, then the accrued totals."""
 
     def __init__(self, feedback: Feedback) -> None:
-        self._feedback, self._problem, self.length = feedback, feedback.problem, feedback.horizon
-        problem = feedback.problem
+        problem = replace(feedback.problem, limits=tuple(map(_as_ceiling, feedback.problem.limits)))
+        self._feedback, self._problem, self.length = feedback, problem, feedback.horizon
         budgets = [limit for limit in problem.limits if not limit.every_moment]
         in_limits = graph.totals_in([node for limit in budgets for node in (limit.left, limit.right, limit.terms)])
         # A total that a limit shares with the objective may have to stop sooner in the limit, so each has its own.
@@ -63,9 +64,6 @@ class Horizon:
             for total in self.totals
         ]  # fmt: skip
         self._masked = [total for total in in_limits if total.data.kind in _SUMS]
-        # A ceiling that was once passed is still the ceiling.
-        lone = [totals[0] for limit in budgets if len(totals := graph.totals_in([limit.gap])) == 1]
-        self._forgetful = {total for total in lone if total.data.kind == "peak"}
         self._graphs = lru_cache(maxsize=64)(self._rewritten)
 
     def at(self, t: float, x: Array, p: Array, accrued: Array, before: Array) -> Situation:
@@ -176,10 +174,24 @@ class Horizon:
         if total in self._masked:
             mask = graph.leaf("w", len(self._problem.model.held.values) + self._masked.index(total))
             args[0] = graph.apply("and" if kind == "duration" else "*", args[0], mask)
-        if kind == "peak" and total not in self._forgetful:
+        if kind == "peak":
             args[0] = graph.apply("max", args[0], accrued)
         local = graph.total(how, *args)
         return local if kind in ("peak", "final") else local + accrued
+
+
+def _as_ceiling(limit: Limit) -> Limit:
+    """`peak(x) <= cap` as `x <= cap`, so that a ceiling which was once passed is still the ceiling."""
+    totals = graph.totals_in([limit.gap])
+    if len(totals) != 1 or totals[0].data.kind != "peak" or totals[0].size != limit.gap.size or "p" in limit.gap.reads:
+        return limit
+    rises = np.diff(evaluate(limit.gap, {totals[0]: np.tile([0.0, 1.0, 1e9], (limit.gap.size, 1))})) > 0
+    left, right, terms = graph.rewrite([limit.left, limit.right, limit.terms], curve_of)
+    return replace(limit, left=left, right=right, terms=terms) if rises.all() else limit
+
+
+def curve_of(node: Node) -> Node | None:
+    return node.args[0] if node.op == "total" else None
 
 
 def _copied(node: Node) -> Node | None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core import progress
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.control import Control
 from epiplan.core.problem import Limit, Problem
@@ -16,9 +15,9 @@ from epiplan.feedback.choice import Margins, Outlook
 from epiplan.feedback.horizon import Horizon, Situation
 from epiplan.feedback.timeline import Timeline
 from epiplan.policies.levels import Levels, LevelsLever
+from epiplan.solvers.choosing import solve
 from epiplan.solvers.discrete import Space
 from epiplan.solvers.discrete.solving import best_candidate
-from epiplan.solvers.choosing import solve
 from epiplan.verify.judge import Verdict, judge
 
 _SHARE_OF_WORK = 0.05  # of a whole plan's, since only the first decision is kept
@@ -55,8 +54,7 @@ class LevelPlanner:
         problem = self._horizon.problem(situation)
         problem = replace(problem, controls=tuple(self._resumed(c, t, situation.before) for c in problem.controls))
         try:
-            with progress.listening(None):
-                outlook = self._solved(problem, margins)
+            outlook = self._solved(problem, margins)
         except SolverError:
             outlook = Outlook(problem.rest, "unsolved")
         for control in problem.controls:

@@ -9,6 +9,7 @@ from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.problem import Limit
 from epiplan.expr import graph
 from epiplan.expr.graph import Array, Node
+from epiplan.feedback.horizon import curve_of
 from epiplan.feedback.kalman import Belief, Kalman
 from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline
@@ -35,6 +36,7 @@ class Margin:
     def __init__(self, timeline: Timeline, kalman: Kalman | None, caution: Array) -> None:
         self._timeline, self._kalman, self._caution = timeline, kalman, caution
         feedback, limits = timeline.feedback, timeline.problem.limits
+        self._states = timeline.problem.model.initial.size
         self._period = min(control.every for control in feedback.steered)
         self._ahead = feedback.delay + self._period
         self._lead = min(report.lag for report in feedback.reports) + self._ahead
@@ -48,8 +50,8 @@ class Margin:
     def step(self, estimate: Estimate) -> Array:
         """The margin of each limit's entries, in the limit's own units."""
         belief = estimate.informed
-        gap, _, size = self._read(belief.mean, belief.index)
-        self._learn(belief)
+        gap, moving, size = self._read(belief.mean, belief.index)
+        self._learn(belief, gap, moving, size)
         seen = self._squares / np.maximum(self._weight, 1e-300)
         if self._kalman and self._slopes:
             expected = self._variance(self._kalman.predict(belief, self._timeline.index(estimate.t + self._ahead)))
@@ -59,7 +61,7 @@ class Margin:
         error = self._caution * np.sqrt(seen) * (seen > _ROUNDING**2)
         return np.nan_to_num(np.maximum(size - np.maximum(gap, 0), 0) * np.minimum(error / (1 + error), _WIDEST))
 
-    def _learn(self, belief: Belief) -> None:
+    def _learn(self, belief: Belief, gap: Array, moving: Array, size: Array) -> None:
         """Scores the forecast of this belief's moment from the one a lead before, under the decisions since taken."""
         timeline, beliefs = self._timeline, self._beliefs
         if beliefs and belief.index == beliefs[-1].index:
@@ -71,9 +73,8 @@ class Margin:
         old = beliefs[0]
         if old is belief:
             return
-        x, p = np.split(old.mean, [timeline.problem.model.initial.size])
+        x, p = old.mean[: self._states], old.mean[self._states :]
         forecast, foreseen, _ = self._read(np.append(timeline.advance(x, p, old.index, belief.index), p), belief.index)
-        gap, moving, size = self._read(belief.mean, belief.index)
         # The first forecasts are shorter than a lead, and their errors are drawn out to one.
         scale, stretch = (moving + foreseen) / 2 + 1e-300, max(self._lead / (now - timeline.times[old.index]), 1.0)
         with np.errstate(all="ignore"):
@@ -85,7 +86,7 @@ class Margin:
         self._weight, self._prior = kept * self._weight + weight, kept * self._prior
 
     def _read(self, mean: Array, index: int) -> list[Array]:
-        timeline, states = self._timeline, self._timeline.problem.model.initial.size
+        timeline, states = self._timeline, self._states
         row = timeline.row_before(index)
         values = self._curves(
             mean[:states], row[: timeline.controls], mean[states:], row[timeline.controls : -2], row[-2]
@@ -95,7 +96,7 @@ class Margin:
     def _variance(self, belief: Belief) -> Array:
         """Of each gap, as a share of its moving part."""
         assert self._slopes
-        states = self._timeline.problem.model.initial.size
+        states = self._states
         slopes = self._slopes(belief.mean[:states], belief.mean[states:], self._timeline.row_before(belief.index))[1]
         with np.errstate(all="ignore"):
             shares = ((slopes @ belief.covariance) * slopes).sum(axis=1) / self._read(belief.mean, belief.index)[1] ** 2
@@ -108,7 +109,7 @@ def reads_the_epidemic(limit: Limit) -> bool:
 
 def _watched(limit: Limit) -> tuple[Node, Node, Node]:
     """The gap, the largest of its terms that follow the epidemic, and the size. A total stands for its curve."""
-    gap, size = graph.rewrite([limit.gap, limit.terms], lambda node: node.args[0] if node.op == "total" else None)
+    gap, size = graph.rewrite([limit.gap, limit.terms], curve_of)
     terms = [graph.apply("abs", term) for term in added_terms(gap) if "x" in term.reads]
     zeros = graph.constant(np.zeros(gap.size))
     return (gap, reduce(lambda a, b: graph.apply("max", a, b), terms, zeros), size) if terms else (zeros, zeros, zeros)

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from epiplan.core import progress
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.control import Control
 from epiplan.expr.graph import Array
@@ -37,7 +38,8 @@ class Predictive:
         x = timeline.advance(estimate.x, estimate.p, estimate.index, first)
         before = timeline.row_before(effective)[: timeline.controls]
         situation, margins = self._horizon.at(t, x, estimate.p, accrued, before), self._margin.step(estimate)
-        outlook = self._planner.plan(t, situation, {name: margins[own] for name, own in self._entries.items()})
+        with progress.listening(None):  # the loop tells of decisions; a solver's steps within one are noise
+            outlook = self._planner.plan(t, situation, {name: margins[own] for name, own in self._entries.items()})
         for control, period in zip(timeline.problem.controls, situation.shape.controls, strict=True):
             if period and period[0] < SAME_MOMENT:
                 values = _within_reach(control, outlook.first[control.rows], before[control.rows])

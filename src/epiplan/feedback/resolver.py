@@ -20,6 +20,7 @@ from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.scales import learn_scales
+from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting, Stage
 from epiplan.solvers.continuous.terms import Terms
@@ -28,7 +29,7 @@ from epiplan.solvers.continuous.terms import Terms
 # further in towards the end of the horizon, so that the next decision has room even if this one uses all its strength.
 _INSIDE, _INSIDE_AT_END = 3e-5, 1e-4
 _ROOM = 2e-5  # what each later aim may add to a breach; an interior-point method needs some
-_TRIFLE = 1e-3  # of a control's range
+_TRIFLE = 1e-3  # of a control's range or a limit's size
 
 
 class Resolver:
@@ -42,6 +43,7 @@ class Resolver:
         self._period = min((block.control.every for block in grid.blocks), default=1.0)
         self._warm: tuple[float, Point] | None = None
         self._strained = False
+        self._resting_cost: float | None = None
         if grid.count:
             sketcher, setting = Sketcher(Stage(terms, stepping.method), grid), self._setting(situation)
             plans = starts.constant_plans(grid)[:3]
@@ -64,13 +66,30 @@ class Resolver:
             return Outlook(situation.rest)
         level = self._settle_in(situation)
         shares = np.concatenate([np.empty(0), *(margins[limit.name] for limit in self._limits)]) / self._scales
+        if self._may_rest(situation, shares):
+            return Outlook(situation.rest)
         decisions = None if guess is None else level.decisions(guess)
         fallback: Fallback | None = None
         found = None if self._strained else self._optimum(t, shares, decisions)
         if found is None:
             found, fallback = self._least_breach(t, shares, decisions)
-        controls = grid.controls(self._rounded(found)) - grid.base + level.setting.base
+        found = self._rounded(found)
+        at_rest = self._steady and np.array_equal(found, grid.rest)
+        self._resting_cost = self._cost_of_rest(situation, shares) if at_rest else None
+        controls = grid.controls(found) - grid.base + level.setting.base
         return Outlook(Schedule(grid.starts, np.round(controls, 12)), fallback)
+
+    def _may_rest(self, situation: Situation, shares: Array) -> bool:
+        """Rest was best when no limit pressed. While it costs the same and none presses, it is best still."""
+        return self._resting_cost is not None and self._cost_of_rest(situation, shares) == self._resting_cost
+
+    def _cost_of_rest(self, situation: Situation, shares: Array) -> float | None:
+        """None unless the controls are at rest, and staying there is well within the margins."""
+        if not np.array_equal(situation.rest.values, situation.before[:, None]):
+            return None
+        sketch = self._level.sketch(self._grid.rest)
+        gaps = np.append(sketch.paths[: self._terms.limit_paths], sketch.gaps) / self._scales
+        return sketch.cost if (gaps + shares < -_TRIFLE).all() else None
 
     def _setting(self, situation: Situation) -> Setting:
         base = np.where(self._grid.index >= 0, self._grid.base, situation.rest.at(self._grid.starts))
@@ -124,7 +143,7 @@ class Resolver:
         level, engine = self._level, self._engine()
         aim = replace(level.aim(engine, self._cost_size), row_high=self._bounds(engine.formulation, shares))
         points = []
-        if self._warm and decisions is not None:
+        if self._warm and decisions is not None and isinstance(engine, Shooting):
             start = moved_on(engine, self._warm[1], t - self._warm[0], decisions)
             points = [engine.solve(start, aim, level.setting, "warm")]
         if decisions is not None and not any(point.converged for point in points):
@@ -141,7 +160,7 @@ class Resolver:
     def _least_breach(self, t: float, shares: Array, decisions: Array | None) -> tuple[Array, Fallback | None]:
         """The least excess over the limits; then the least overrun of the margins; then the least cost."""
         level, grid, engine = self._level, self._grid, self._engine(elastic=True)
-        form, paths = engine.formulation, self._terms.limit_paths
+        form = engine.formulation
         plans = [*starts.constant_plans(grid), *([] if decisions is None else [decisions])]
         simple = min(map(level.sketch, plans), key=self._merit).decisions
         aim = replace(excess_aim(level), row_high=self._bounds(form, 0 * shares, inside=0.0))
@@ -151,13 +170,15 @@ class Resolver:
             return simple, "unsolved"
         excess = point.z[form.excess]
         was_strained, self._strained = self._strained, bool(excess.max(initial=0.0) > 5 * TOLERANCE)
-        if (
-            was_strained
-            and not self._strained
-            and (found := self._optimum(t, shares, point.z[: grid.count])) is not None
-        ):
+        eased = was_strained and not self._strained
+        if eased and (found := self._optimum(t, shares, point.z[: grid.count])) is not None:
             return found, None
+        return self._within_excess(point, aim, shares).z[: grid.count], "least-breach" if self._strained else None
 
+    def _within_excess(self, point: Point, aim: Aim, shares: Array) -> Point:
+        level, grid, engine = self._level, self._grid, self._engine(elastic=True)
+        form, paths = engine.formulation, self._terms.limit_paths
+        excess = point.z[form.excess]
         high, linear = form.high.copy(), np.zeros(len(form.low))
         high[form.excess] = (
             excess + shares + _INSIDE * self._moving + np.where(excess > TOLERANCE, _ROOM, TOLERANCE / 5)
@@ -173,11 +194,11 @@ class Resolver:
             high[form.excess[paths:]] = point.z[form.excess[paths:]] + TOLERANCE / 5
             aim = replace(level.aim(engine, self._cost_size), high=high, row_high=aim.row_high)
             point = third if (third := self._descended(engine, point, aim)).converged else point
-        return point.z[: grid.count], "least-breach" if self._strained else None
+        return point
 
     def _descended(self, engine: Engine, start: Point, aim: Aim) -> Point:
         nearness: Nearness
-        for nearness in ("near", "far") if start.memory is None else ("warm", "near"):
+        for nearness in ("warm", "near") if start.memory and isinstance(engine, Shooting) else ("near", "far"):
             point = engine.solve(start if nearness == "warm" else Point(start.z), aim, self._level.setting, nearness)
             if point.converged:
                 return self._level.sharpen(engine, point, aim)[0]
@@ -187,11 +208,12 @@ class Resolver:
         return round(self._level.breach(sketch), 6), float(np.nan_to_num(sketch.cost, nan=np.inf))
 
     def _rounded(self, decisions: Array) -> Array:
-        """An interior-point method stops short of the bounds. A trifle is dropped if that breaks nothing."""
+        """An interior-point method stops short of the bounds. A trifle is dropped if that does no harm."""
         tidy = self._grid.tidy(decisions)
         now = self._grid.previous < 0
         plain = self._grid.tidy(np.where(now & (tidy < _TRIFLE), 0.0, np.where(now & (tidy > 1 - _TRIFLE), 1.0, tidy)))
         if np.array_equal(plain, tidy):
             return tidy
-        breaches = [self._level.breach(self._level.sketch(each)) for each in (plain, tidy)]
-        return plain if breaches[0] <= breaches[1] else tidy
+        before, after = self._level.sketch(tidy), self._level.sketch(plain)
+        harmless = self._level.breach(after) <= self._level.breach(before)
+        return plain if harmless and after.cost <= before.cost + 1e-7 * self._cost_size else tidy

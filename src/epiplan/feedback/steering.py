@@ -63,7 +63,7 @@ class Steering:
             kept = np.linspace(0, len(rows) - 1, most_points).round().astype(int)
             rows, states = rows[kept], states[:, kept]
         inputs = timeline.inputs(states, estimate.p, rows)
-        sides = zip(self._limits, self._sides(**inputs), strict=True)
+        sides = zip(self._limits, self._sides(None, **inputs), strict=True)
         return {
             "made": estimate.t,
             "t": inputs["t"][0],

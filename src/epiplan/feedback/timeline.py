@@ -9,6 +9,7 @@ import numpy as np
 
 from epiplan.core.clock import SAME_MOMENT, edges, ticks
 from epiplan.core.control import Control
+from epiplan.core.problem import Problem
 from epiplan.errors import InputError
 from epiplan.expr.graph import INPUTS, Array, Node
 from epiplan.numerics.stepping import choose_stepping, step_function
@@ -51,8 +52,12 @@ class Timeline:
         start = feedback.delay if feedback.anticipate else 0.0
         offsets = {0.0, feedback.delay, start + feedback.horizon, *(-report.lag for report in feedback.reports)}
         moments = np.concatenate([ticks(c.start, end, c.every) for c in feedback.steered])
-        periods = [[each.start, each.end] for each in (*problem.controls, *problem.limits)]
-        given = [problem.rest.times, problem.model.held.times, [problem.clock.today, problem.clock.length], *periods]
+        given: list[Any] = [
+            problem.rest.times,
+            problem.model.held.times,
+            [problem.clock.today, problem.clock.length],
+            periods(problem),
+        ]
         return self.stepping.divide(edges(0.0, end, *given, *(np.round(moments + each, 12) for each in offsets)))
 
     def index(self, t: float) -> int:
@@ -72,19 +77,17 @@ class Timeline:
 
     def advance(self, x: Array, p: Array, first: int, last: int) -> Array:
         """The state at step `last`, from the state `x` at step `first`."""
-        (state, parameters, row), (later,) = self._step.inputs, self._step.outputs
-        state[:], parameters[:] = x, p
-        for index in range(first, last):
-            row[:] = self.rows[index]
-            state[:] = later if self._step.run() else math.nan
-        return state.copy()
+        return self.path(x, p, self.rows[first : last + 1])[:, -1]
 
     def path(self, x: Array, p: Array, rows: Array) -> Array:
         """The state at the start of each of `rows`, one a column."""
-        states = [x]
-        for row in rows[:-1]:
-            states.append(self._step(states[-1], p, row)[0][:, 0])
-        return np.column_stack(states)
+        (state, parameters, row), (later,) = self._step.inputs, self._step.outputs
+        states = np.empty((len(rows), len(x)))
+        states[0], parameters[:] = x, p
+        for index in range(len(rows) - 1):
+            state[:], row[:] = states[index], rows[index]
+            states[index + 1] = later if self._step.run() else math.nan
+        return states.T
 
     def inputs(self, states: Array, p: Array, rows: Array) -> dict[str, Array]:
         """For a Program to read curves along a path."""
@@ -115,6 +118,11 @@ class Timeline:
                 {**inputs, "x": each, "t": inputs["t"] + share * row[-1]} for each, share in ((halfway, 0.5), (end, 1))
             ]
         return [curves.call(list(point.values())) for point in points]
+
+
+def periods(problem: Problem) -> Array:
+    """When each control and limit starts and ends."""
+    return np.array([*((c.start, c.end) for c in problem.controls), *((m.start, m.end) for m in problem.limits)])
 
 
 def highest(a: Symbolic, b: Symbolic, c: Symbolic) -> Symbolic:

@@ -4,16 +4,16 @@ import numpy as np
 
 from epiplan.core.clock import SAME_MOMENT
 from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import Engine, Point
+from epiplan.solvers.continuous.engine import Point
 from epiplan.solvers.continuous.shooting import Shooting
 
 
-def moved_on(engine: Engine, point: Point, elapsed: float, decisions: Array) -> Point:
+def moved_on(engine: Shooting, point: Point, elapsed: float, decisions: Array) -> Point:
     """Each stage takes the states and multipliers of the one that stood at its moment. The last one is repeated."""
     form = engine.formulation
     grid, rows = form.grid, len(form.row_low) - 1
     z = np.append(decisions, point.z[grid.count :])
-    if not isinstance(engine, Shooting) or grid.size < 2:
+    if grid.size < 2:
         return Point(z)
     was = np.searchsorted(grid.starts, grid.starts + elapsed + SAME_MOMENT) - 1
     joins = np.clip(was[1:] - 1, 0, grid.size - 2)

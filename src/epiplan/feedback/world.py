@@ -9,6 +9,7 @@ from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
 from epiplan.expr.graph import Array
 from epiplan.feedback.chance import Chance, RecordedRun
+from epiplan.feedback.timeline import periods
 from epiplan.numerics.events import event_step
 from epiplan.numerics.symbolic import Buffered, as_function
 from epiplan.scenario.feedback import Feedback
@@ -48,11 +49,19 @@ class World:
         problem, feedback, end = self._problem, self._feedback, self._problem.end
         if problem.clock.step:
             return np.append(ticks(0.0, end, problem.clock.step), end)
+        clock = problem.clock
         offsets = [0.0, feedback.delay, *(-lag for lag, _ in feedback.by_lag)]
-        periods = [[each.start, each.end] for each in (*feedback.steered, *problem.limits)]
-        given = [self._reality.rest.times, problem.model.held.times, [problem.clock.today, problem.clock.length]]
+        given = [self._reality.rest.times, problem.model.held.times, np.array([clock.today, clock.length])]
         spaced = ticks(0.0, end, event_step(problem.clock) if self._chance else end / _LEAST_PIECES)
-        return edges(0.0, end, *given, *periods, spaced, *(np.round(feedback.moments + each, 12) for each in offsets))
+        return edges(
+            0.0,
+            end,
+            *given,
+            periods(problem),
+            periods(feedback.problem),
+            spaced,
+            *(np.round(feedback.moments + each, 12) for each in offsets),
+        )
 
     def _indices(self, times: Array | float) -> Array:
         return self._times.searchsorted(times - 4 * SAME_MOMENT)

@@ -19,7 +19,7 @@ from epiplan.scenario.scope import Scope
 
 @dataclass(frozen=True, eq=False)
 class Reality:
-    """`values` are the true values of the reports. `rest` is the course of the world's controls if nothing is decided."""
+    """`values` are the true values of the reports. `rest` is the world's controls' course if nothing is decided."""
 
     scenario: Scenario
     problem: Problem
