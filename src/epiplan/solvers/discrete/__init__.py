@@ -5,7 +5,8 @@
 """
 
 from epiplan.solvers.discrete.enacting import enact, stated_plan
-from epiplan.solvers.discrete.evolution import Found, search
+from epiplan.solvers.discrete.evolution import search
+from epiplan.solvers.discrete.found import Found
 from epiplan.solvers.discrete.loop import Loop
 from epiplan.solvers.discrete.scores import Scorer, Scores
 from epiplan.solvers.discrete.solving import solve_discrete

@@ -1,47 +1,16 @@
 """A search that needs nothing but scores: it lists a small space, and evolves a population in a large one."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from epiplan.core import progress
 from epiplan.expr.graph import Array
-from epiplan.solvers.discrete.scores import KEYS, Scorer, best, gains, improves, ranking
-from epiplan.solvers.discrete.space import Space, fingerprints, first_of_each
+from epiplan.solvers.discrete.found import Found, scored
+from epiplan.solvers.discrete.merging import merge_moves
+from epiplan.solvers.discrete.scores import Scorer, gains, improves, ranking
+from epiplan.solvers.discrete.space import Space, first_of_each
+from epiplan.solvers.discrete.tuning import tune
 
 _PATIENCE = 10
-_TUNING_POINTS = 7
-
-
-@dataclass(frozen=True)
-class Found:
-    """`genomes` are the best that were seen, the winner first; `keys` are their `Scores.keys`."""
-
-    genomes: Array
-    keys: Array
-    exhausted: bool = False
-
-    @property
-    def genome(self) -> Array:
-        return self.genomes[0]
-
-    def joined(self, genomes: Array, keys: Array, most: int) -> "Found":
-        """The `most` best of these and some more."""
-        genomes, keys = np.vstack([self.genomes, genomes]), np.vstack([self.keys, keys])
-        order = np.append(best(keys), ranking(keys))
-        order = order[first_of_each(genomes[order])][:most]
-        return Found(genomes[order], keys[order], self.exhausted)
-
-
-def scored(scorer: Scorer, genomes: Array, width: int) -> Found:
-    """The `width` best of some genomes, scored that many at a time."""
-    found = Found(genomes[:0], np.empty((0, KEYS)), exhausted=True)
-    for first in range(0, len(genomes), width):
-        if first and progress.seconds_left() <= 0:
-            return Found(found.genomes, found.keys)
-        chunk = genomes[first : first + width]
-        found = found.joined(chunk, scorer(chunk).keys(), width)
-    return found
 
 
 def search(
@@ -60,7 +29,9 @@ def search(
         starts.insert(0, seeds[: width // 2 + 1])
     found = scored(scorer, space.valid(np.vstack(starts))[: max(width, 16)], width)
     tunings = rounds // 4 if space.tunable else 0
-    found = _evolve(space, scorer, Found(found.genomes, found.keys), rng, width, rounds - tunings)
+    merges = (rounds - tunings) * (len(space.levers) - 1) // (len(space.levers) + 4)
+    found = _evolve(space, scorer, Found(found.genomes, found.keys), rng, width, rounds - tunings - merges)
+    found = merge_moves(space, scorer, found, rng, width, merges)
     return tune(space, scorer, found, rng, width, tunings)
 
 
@@ -103,51 +74,3 @@ def _crossed(space: Space, rng: np.random.Generator, genomes: Array, keys: Array
     unmoved = (rows == genomes).all(axis=1) | (rng.random(count) < 0.1)
     rows[unmoved] = space.mutate(rng, rows[unmoved])
     return rows
-
-
-def tune(
-    space: Space, scorer: Scorer, found: Found, rng: np.random.Generator, width: int, rounds: int, radius: float = 0.1
-) -> Found:
-    """Takes continuous levels to the edge of the limits, for the best plans of many shapes and their neighbours.
-
-    A shape with slightly other dates is often better only once its levels are tuned, so selection alone drops it.
-    """
-    columns = space.tunable
-    if not columns or not rounds:
-        return found
-    shapes = np.delete(np.arange(len(space.genes)), columns)
-    count = max(width // _TUNING_POINTS, 1)
-    near = space.valid(space.mutate(rng, found.genomes[rng.integers(min(4, len(found.genomes)), size=width)]))
-    known = found.genomes[first_of_each(found.genomes[:, shapes])][: count // 2 + 1]
-    near = near[~np.isin(fingerprints(near[:, shapes]), fingerprints(known[:, shapes]))]
-    genomes = np.vstack([known, near[first_of_each(near[:, shapes])]])[:count]
-    ranges = np.array([space.genes[column].high - space.genes[column].low for column in columns])
-    radii = np.full(len(genomes), radius)
-    for remaining in reversed(range(rounds)):
-        if progress.seconds_left() <= 0:
-            break
-        points = width // len(genomes)
-        trials = np.repeat(genomes, points, axis=0)
-        moves = _moves(rng, len(genomes), points, len(columns)) * radii[:, None, None]
-        trials[:, columns] += moves.reshape(len(trials), -1) * ranges
-        trials, valid = space.repair(trials)
-        trials[~valid] = np.repeat(genomes, points, axis=0)[~valid]
-        keys = scorer(trials).keys()
-        found = found.joined(trials, keys, width)
-        places = np.argsort(ranking(keys)).reshape(-1, points)
-        rows, winners = np.arange(len(genomes)), places.argmin(axis=1)
-        # A winner near the rim has further to go; any other is closed in on.
-        reach = np.abs(moves[rows, winners]).max(axis=1) / radii
-        radii *= np.where(reach > 0.9, 1.0, max(2.5 / points, 0.02) ** (1 / len(columns)))
-        kept = np.argsort(places.min(axis=1))[: max(1, min(len(genomes) * 3 // 4, 2**remaining))]
-        genomes, radii = trials[rows * points + winners][kept], np.maximum(radii[kept], 1e-12)
-    return found
-
-
-def _moves(rng: np.random.Generator, count: int, points: int, size: int) -> Array:
-    """Points in the unit cube, the first of them its centre; along a line they are evenly spaced."""
-    moves = rng.uniform(-1, 1, (count, points, size))
-    if size == 1:
-        moves[:, 1:, 0] = np.linspace(-1, 1, points - 1)
-    moves[:, 0] = 0.0
-    return moves

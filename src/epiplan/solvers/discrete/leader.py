@@ -7,7 +7,7 @@ from epiplan.core.problem import TOLERANCE
 from epiplan.errors import SolverError
 from epiplan.expr.graph import Array
 from epiplan.solvers.discrete.enacting import enact
-from epiplan.solvers.discrete.evolution import Found
+from epiplan.solvers.discrete.found import Found
 from epiplan.solvers.discrete.loop import Front
 from epiplan.solvers.discrete.scores import KEYS, best
 from epiplan.solvers.discrete.scoring import Scoring, scores
@@ -53,6 +53,10 @@ class Leader:
         if row >= 0:
             self.genome, self.key = genomes[row], keys[row + 1]
         self.runners = self.runners.joined(genomes, keys[1:], _KEPT)
+
+    def rate(self, scoring: Scoring, genomes: Array) -> None:
+        """Runs some genomes, and offers them."""
+        self.offer(scoring, genomes, scoring.loop.run(genomes), verdicts=8)
 
     def swap(self, genome: Array) -> None:
         """Takes a genome that is as good as the leader in its place, unless the verifier disagrees."""

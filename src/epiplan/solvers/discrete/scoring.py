@@ -24,7 +24,7 @@ class Scoring:
     """
 
     def __init__(self, space: Space, stepping: Stepping, doubt: float, overruns: bool) -> None:
-        self.space, problem = space, space.problem
+        self.space, self._settings, problem = space, (stepping, doubt, overruns), space.problem
         limits = problem.limits
         self.excess, self.size = (
             graph.stack([getattr(limit, part) for limit in limits]) for part in ("excess", "size")
@@ -36,6 +36,10 @@ class Scoring:
         inexact = [not problem.clock.step and _integrated(limit) for limit in limits]
         self.doubt = np.repeat(np.where(inexact, doubt, ROUNDING), [limit.excess.size for limit in limits])[:, None]
         self._correction = np.zeros_like(self.doubt)
+
+    def of(self, space: Space) -> "Scoring":
+        """The same way of scoring, for other candidates."""
+        return Scoring(space, *self._settings)
 
     def __call__(self, genomes: Array) -> Scores:
         """Aims at the limits themselves, and leaves their tolerance for the error of the steps."""

@@ -9,19 +9,23 @@ from epiplan.core import progress
 from epiplan.core.problem import Problem
 from epiplan.expr.graph import Array
 from epiplan.numerics.stepping import Stepping, choose_stepping
-from epiplan.solvers.discrete.evolution import scored, search, tune
+from epiplan.solvers.discrete.evolution import search
+from epiplan.solvers.discrete.found import scored
 from epiplan.solvers.discrete.leader import Leader
 from epiplan.solvers.discrete.rounding import rounded
 from epiplan.solvers.discrete.scoring import Scoring
 from epiplan.solvers.discrete.space import Space
 from epiplan.solvers.discrete.tree import Tree
+from epiplan.solvers.discrete.tuning import tune
+from epiplan.solvers.discrete.turns import take_turns
 from epiplan.verify.judge import Verdict
 
 ACCURACY = 2e-6
 DOUBT = 2e-4
 
 # Shares of the work, in the seconds of `Effort`.
-_FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _EVOLUTION = 0.15, 2.0, 12.0, 4.0
+_FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
+_MOST_JOINT_LEVERS = 8  # with more, a wide sweep of their joint tree finds less than taking turns does
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
 
@@ -66,16 +70,17 @@ def _lead(
     """Finds the leader, and says whether it is proven best."""
     scoring = Scoring(space, stepping, doubt, overruns=False)
     if seeds is not None:
-        _offer(scoring, leader, seeds)
+        leader.rate(scoring, seeds)
     complete = _explore(scoring, leader, True, share)
     if not leader.holds:
         # Nothing holds, or nothing was found to. Overruns now count, so what was scored without them starts anew.
         scoring, before = Scoring(space, stepping, doubt, overruns=True), leader.runners.genomes
         leader.forget()
         leader.none_holds = complete
-        _offer(scoring, leader, np.vstack([before, space.landmarks()]))
+        leader.rate(scoring, np.vstack([before, space.landmarks()]))
         complete = _explore(scoring, leader, False, share)
     if not complete:
+        take_turns(scoring, leader, share * _TURNS)
         evolve(scoring, leader, share * _EVOLUTION)
         if leader.genome is not None and progress.seconds_left() > 0:
             leader.swap(rounded(space, scoring, leader.genome, scoring.effort.width(0.05, 40, 600)))
@@ -89,6 +94,10 @@ def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bo
     wide = effort.width(share * _WIDE_BEAM, 200, 30_000)
     if tree.beam(effort.width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
         return True
+    if not leader.holds:
+        leader.rate(scoring, scoring.space.landmarks())
+    if len(scoring.space.levers) > _MOST_JOINT_LEVERS:
+        return False
     outcome = tree.beam(wide)
     if scoring.space.tunable:
         tree.beam(wide // 2, reach=0.12)
@@ -112,11 +121,7 @@ def evolve(scoring: Scoring, leader: Leader, seconds: float) -> None:
             break
         scoring.calibrate(found.genome, verdict)
         found = tune(space, scoring, scored(scoring, found.genomes, width), np.random.default_rng(0), width, 4, 2e-4)
-    _offer(scoring, leader, found.genomes)
-
-
-def _offer(scoring: Scoring, leader: Leader, genomes: Array) -> None:
-    leader.offer(scoring, genomes, scoring.loop.run(genomes), verdicts=8)
+    leader.rate(scoring, found.genomes)
 
 
 def solve_discrete(problem: Problem) -> Verdict:

@@ -86,6 +86,16 @@ class Space:
             parts[after][:] = parts[before]
         return self.valid(rows)
 
+    def mutate_singly(self, rng: np.random.Generator, genome: Array, count: int) -> tuple[Array, Array]:
+        """Rows, to be repaired, in each of which one lever has moved; and which lever that is."""
+        rows, movers = (
+            np.tile(genome, (count, 1)),
+            (np.arange(count) + rng.integers(len(self.levers))) % len(self.levers),
+        )
+        for index, (lever, part) in enumerate(zip(self.levers, self.parts(rows), strict=True)):
+            part[movers == index] = lever.mutate(rng, part[movers == index])
+        return rows, movers
+
     def mutate(self, rng: np.random.Generator, genomes: Array) -> Array:
         """Rows near the given ones, to be repaired: one lever moves or a few, or all groups of a control alike."""
         rows, count = genomes.copy(), len(genomes)
