@@ -28,7 +28,9 @@ def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
     return delay_keys(verdict, objective_from) if verdict.holds else {"latest_start": None, "cost_of_delay": []}
 
 
-def delay_keys(verdict: Verdict, objective_from: Callable[[float], tuple[float | None] | None]) -> dict[str, Any]:
+def delay_keys(
+    verdict: Verdict, objective_from: Callable[[float], tuple[float | None] | None], reacting: bool = False
+) -> dict[str, Any]:
     """`objective_from` plans with the controls at rest until a moment, and gives None if nothing then holds."""
     problem, schedule = verdict.run.problem, verdict.plan.schedule
     decided = [control.moments for control in problem.controls if control.policy.decisions != "none"]
@@ -36,7 +38,8 @@ def delay_keys(verdict: Verdict, objective_from: Callable[[float], tuple[float |
     if not times:
         return {"latest_start": None, "cost_of_delay": []}
     acting = (schedule.at(times) != problem.rest.at(times)).any(axis=0)
-    first = int(acting.argmax()) if acting.any() else len(times) - 1
+    # In other futures, a rule that is `reacting` may act sooner than it does in this run.
+    first = 0 if reacting else int(acting.argmax()) if acting.any() else len(times) - 1
 
     @cache
     def outcome(index: int) -> tuple[float | None] | None:

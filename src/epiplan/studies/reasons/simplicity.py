@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from epiplan.core import progress
+from epiplan.core.problem import Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
 from epiplan.policies.discrete import Discrete
@@ -15,15 +16,20 @@ from epiplan.verify.judge import Verdict
 from epiplan.verify.report import figures
 
 
-def free_objective(verdict: Verdict) -> float | None:
-    problem = verdict.run.problem
+def freed(problem: Problem) -> Problem | None:
+    """The problem with its discrete controls made free; None if free controls cannot stand in for them."""
     totals = graph.totals_in([problem.cost, *(limit.gap for limit in problem.limits)])
     discrete = [control for control in problem.controls if control.policy.decisions == "discrete"]
     relaxed = {c.name: free for c in discrete if (free := cast(Discrete, c.policy).relaxed(c))}
     if not problem.objective or len(relaxed) < len(discrete) or any(each.data.kind == "duration" for each in totals):
         return None
+    return with_controls(problem, relaxed)
+
+
+def free_objective(verdict: Verdict) -> float | None:
+    if (problem := freed(verdict.run.problem)) is None:
+        return None
     progress.report("comparing with a free plan")
-    problem = with_controls(problem, relaxed)
     free = holding(problem)
     if verdict.holds and (free is None or free.cost > verdict.cost):
         # The plan in hand is a free plan too, so the search missed a valley.
