@@ -1,19 +1,24 @@
 """`plan` and `simulate` for a scenario with [uncertainty]."""
 
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
+from epiplan.core import progress
 from epiplan.core.draws import Uncertainty
-from epiplan.core.problem import Plan
+from epiplan.core.problem import Plan, Problem
 from epiplan.core.result import Result
 from epiplan.core.schedule import Schedule
-from epiplan.numerics.ensemble import Course
+from epiplan.errors import SolverError
 from epiplan.scenario.uncertainty import read_uncertainty
-from epiplan.solvers.risk import Rehearsal, solve_under_risk
+from epiplan.solvers.risk import Proposal, Rehearsal, solve_under_risk
 from epiplan.solvers.risk.rules import Rules
 from epiplan.studies.preparing import Prepared
+from epiplan.studies.reasons.delay import delay_keys, postponed
+from epiplan.studies.reasons.simplicity import freed
 from epiplan.verify.judge import Verdict, judge
 from epiplan.verify.report import make_result
-from epiplan.verify.risk import Examiner
+from epiplan.verify.risk import Assessment, Examiner
 from epiplan.verify.risk_diagnosis import diagnosis
 from epiplan.verify.warnings import rebound
 
@@ -30,10 +35,10 @@ def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False)
     uncertainty = uncertainty_of(prepared)
     problem = prepared.scenario.compile(uncertainty.names)[0]
     rules = None if scheduled else Rules.stated(problem)
-    shown = judge(prepared.scenario.problem, plan)
-    return _result(
-        prepared, "simulate", shown, rules.course if rules else plan.schedule, Examiner(problem, uncertainty)
-    )
+    shown, examiner = judge(prepared.scenario.problem, plan), Examiner(problem, uncertainty)
+    assessment, keys = examiner.report(rules.course if rules else plan.schedule, plan.schedule)
+    resting = assessment if plan.schedule is prepared.scenario.problem.rest else examiner.assess(problem.rest)
+    return _result(prepared, "simulate", shown, resting, keys)
 
 
 def plan_under_risk(prepared: Prepared, explain: bool = False) -> Result:
@@ -42,31 +47,69 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> Result:
     problem = prepared.scenario.compile(uncertainty.names)[0]
     rehearsal = Rehearsal(problem, uncertainty)
     proposal = solve_under_risk(rehearsal, problem)
-    shown = judge(prepared.scenario.problem, proposal.plan)
-    extras = {"warnings": rebound(shown)}
-    return _result(
-        prepared, "plan", shown, proposal.course, Examiner(problem, uncertainty), proposal.trial.holds, **extras
-    )
+
+    shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
+    assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)
+    keys["warnings"] += rebound(shown)
+    if not assessment.holds.all():
+        keys["diagnosis"] = diagnosis(assessment, expected_to_hold=proposal.trial.holds)
+    variants = _Variants(rehearsal, examiner, proposal, assessment)
+    if any(control.policy.decisions == "discrete" for control in problem.controls):
+        keys["free_objective"] = variants.free_objective()
+    if explain:
+        keys |= variants.cost_of_delay(shown)
+    return _result(prepared, "plan", shown, examiner.assess(problem.rest), keys)
 
 
-def _result(
-    prepared: Prepared,
-    command: str,
-    shown: Verdict,
-    course: Schedule | Course,
-    examiner: Examiner,
-    expected_to_hold: bool = False,
-    **extras: Any,
-) -> Result:
-    scenario = prepared.scenario
-    assessment, keys = examiner.report(course, shown.plan.schedule)
-    keys["warnings"] += extras.pop("warnings", [])
-    if command == "plan" and not assessment.holds.all():
-        keys["diagnosis"] = diagnosis(assessment, expected_to_hold)
-    result = make_result(scenario, command, shown, **prepared.keys(**keys, **extras))
-    resting = assessment if course is scenario.problem.rest else examiner.assess(scenario.problem.rest)
-    baseline = result["baseline"]
-    baseline["objective"] = resting.objective
+@dataclass(frozen=True)
+class _Variants:
+    """Explains a plan by planning changed problems under the same risk."""
+
+    rehearsal: Rehearsal
+    examiner: Examiner
+    proposal: Proposal
+    assessment: Assessment
+
+    def free_objective(self) -> float | None:
+        """Of one free schedule for all futures. A rule reacts to each, and so may do better."""
+        progress.report("comparing with a free plan")
+        problem = freed(self.rehearsal.problem)
+        found = self._objective(problem) if problem else None
+        if not found or found[0] is None:
+            return None
+        own, sense = self.assessment.objective, self.rehearsal.problem.sense
+        is_free_too = isinstance(self.proposal.course, Schedule) and self.assessment.holds.all()
+        return own if is_free_too and own is not None and own * sense < found[0] * sense else found[0]
+
+    def cost_of_delay(self, shown: Verdict) -> dict[str, Any]:
+        if not self.assessment.holds.all():
+            return {"latest_start": None, "cost_of_delay": []}
+        problem, tried = self.rehearsal.problem, set[float]()
+
+        def objective_from(t: float) -> tuple[float | None] | None:
+            tried.add(t)
+            return self._objective(postponed(problem, t))
+
+        keys = delay_keys(shown, objective_from, reacting=not isinstance(self.proposal.course, Schedule))
+        for point in keys.get("cost_of_delay", []):
+            if point["start"] not in tried:
+                point["objective"] = self.assessment.objective
+        return keys
+
+    def _objective(self, problem: Problem) -> tuple[float | None] | None:
+        """The mean objective of the best plan, if one is found that passes the check."""
+        if progress.seconds_left() <= 0:
+            return None
+        with suppress(SolverError), progress.listening(None):
+            proposal = solve_under_risk(self.rehearsal, problem, thorough=False)
+            if proposal.trial.holds and (assessment := self.examiner.assess(proposal.course)).holds.all():
+                return (assessment.objective,)
+        return None
+
+
+def _result(prepared: Prepared, command: str, shown: Verdict, resting: Assessment, keys: dict[str, Any]) -> Result:
+    result = make_result(prepared.scenario, command, shown, **prepared.keys(**keys))
+    result["baseline"]["objective"] = resting.objective
     for name, entry in resting.limits().items():
-        baseline["limits"][name].update(entry)
+        result["baseline"]["limits"][name].update(entry)
     return result

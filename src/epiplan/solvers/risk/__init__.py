@@ -7,29 +7,31 @@ Rules react in each future by itself, so `racing` searches among them by simulat
 from epiplan.core.problem import Plan, Problem
 from epiplan.solvers.discrete.space import discrete_levers
 from epiplan.solvers.risk.hedging import Hedger
-from epiplan.solvers.risk.racing import race
+from epiplan.solvers.risk.racing import idlest, race
 from epiplan.solvers.risk.rehearsal import Proposal, Rehearsal, best_of
 
 __all__ = ["Proposal", "Rehearsal", "solve_under_risk"]
 
 
-def solve_under_risk(rehearsal: Rehearsal, problem: Problem) -> Proposal:
+def solve_under_risk(rehearsal: Rehearsal, problem: Problem, thorough: bool = True) -> Proposal:
     """The plan with the best mean objective that holds in the planner's draws, else the one with the least risk.
 
-    `problem` is the rehearsal's, or that problem with other controls.
+    `problem` is the rehearsal's, or that problem with other controls. Unless `thorough`, a plan that does not hold
+    may not have the least risk.
     """
     levers = discrete_levers(problem)
     free = [control for control in problem.controls if control.policy.decisions == "continuous"]
     if not levers and not free:
         return Proposal(Plan(problem.rest, "proven"), problem.rest, rehearsal.trial(problem.rest))
     if not any(lever.signal for lever in levers):
-        hedged = Hedger(rehearsal, problem).best()
+        hedged = Hedger(rehearsal, problem).best(thorough)
         doubtful = levers and not free and hedged.plan.optimality == "heuristic"
         return best_of([hedged, race(rehearsal, problem)[1]]) if doubtful else hedged
     rules, raced = race(rehearsal, problem)
     if not free:
         return raced
-    # The rules and the free controls take turns, each planned with the other as it stands.
-    hedged = Hedger(rehearsal, problem, rules).best()
+    # Rules and free controls take turns. The rules start out doing all that they can, and again as little as they may.
+    starts = {each.genome.tobytes(): each for each in (rules, idlest(rehearsal, problem))}
+    hedged = best_of(Hedger(rehearsal, problem, each).best(thorough) for each in starts.values())
     courses = {control.name: hedged.plan.schedule.rows(control.rows) for control in free}
     return best_of([raced, hedged, race(rehearsal, problem.fixing(courses))[1]]).claiming("heuristic")

@@ -22,9 +22,9 @@ from epiplan.solvers.risk.rules import Rules
 from epiplan.solvers.risk.stacking import pooled_prices, stacked, varies
 from epiplan.solvers.risk.steady import Steady
 from epiplan.solvers.risk.working_set import WorkingSet
-from epiplan.verify.judge import Verdict
 
-_ROUNDS, _GUARDING_ROUNDS, _LEAST_RISK_ROUNDS = 14, 4, 8
+_GUARDING_ROUNDS, _LISTED_ROUNDS, _MARGIN_ROUNDS, _LEAST_RISK_ROUNDS = 3, 40, 10, 8
+_LITTLE = 0.015
 _LENIENCY = 30.0
 
 
@@ -38,22 +38,27 @@ class Hedger:
         self._working = WorkingSet(self._problem, self._steady.p, rehearsal.listed, self._ruled)
         self._aim, self._margins = rehearsal.aim, np.zeros(len(rehearsal.aim))
         self._proposals: list[Proposal] = []
+        self._solvable = True  # whether the latest plan held in the futures that it was solved for
 
-    def best(self, start: Schedule | None = None) -> Proposal:
-        """The cheapest plan that holds in the planner's draws, else the one with the least risk."""
-        steady = self._steady.trial(self._course(start or self._problem.rest))
+    def best(self, thorough: bool) -> Proposal:
+        """The cheapest plan that holds in the planner's draws, else, if `thorough`, the one with the least risk."""
+        steady = self._steady.trial(self._course(self._problem.rest))
         self._working.guard(steady, self._aim, only_broken=False)
         exact = not varies(self._problem.cost, self._ruled) or self._working.stand_in(steady.outcomes.cost)
-        verdict = self._solve(start)
-        with suppress(SolverError):  # if a later round fails, the plans of earlier ones stand
-            self._spend(verdict, exact)
-        rough = len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1)
-        if rough and not self._rules and not self._rehearsal.listed:
-            self._proposals.append(polished(self._rehearsal, self._steady, self._best()))
-        if not self._best().trial.holds and not self._rehearsal.listed:
+        self._solve(None)
+        listed = self._rehearsal.listed
+        settled = self._refine(_LISTED_ROUNDS if listed else _GUARDING_ROUNDS, guarding=True, recast=not exact)
+        rough = not listed and (len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1))
+        better = polished(self._rehearsal, self._steady, self._best()) if rough and not self._rules else None
+        # Margins are a blunt tool: they rival a polished plan only if they have little left to make up.
+        trial = self._proposals[-1].trial
+        if not settled and not (better and better.trial.holds and trial.breach > _LITTLE):
+            self._refine(_MARGIN_ROUNDS, guarding=False)
+        self._proposals += [better] if better else []
+        if thorough and not listed and not self._best().trial.holds:
             with suppress(SolverError):
                 self._lessen_risk()
-        return self._qualified(self._best(), exact and (self._rehearsal.listed or not rough))
+        return self._qualified(self._best(), exact and not rough)
 
     def _qualified(self, best: Proposal, faithful: bool) -> Proposal:
         """`faithful` says that the few futures stood for all, so that the solver's claims carry over."""
@@ -72,7 +77,7 @@ class Hedger:
     def _course(self, schedule: Schedule) -> Schedule | Course:
         return self._rules.beside(schedule).course if self._rules else schedule
 
-    def _solve(self, start: Schedule | None, leniency: float = 1.0) -> Verdict:
+    def _solve(self, start: Schedule | None, leniency: float = 1.0) -> None:
         futures = self._working.futures()
         if self._rules:
             rules, known = self._rules.beside(start or self._problem.rest), len(self._rehearsal.draws.p)
@@ -84,27 +89,31 @@ class Hedger:
         course = self._course(plan.schedule)
         plan = self._rules.beside(plan.schedule).plan() if self._rules else plan
         self._proposals.append(Proposal(plan, course, self._rehearsal.trial(course)))
-        return verdict
+        self._solvable = verdict.holds
 
-    def _spend(self, verdict: Verdict, exact: bool) -> None:
+    def _refine(self, rounds: int, guarding: bool, recast: bool = False) -> bool:
+        """Whether more rounds would be of no use. `recast` chooses the stand-ins again, now that there is a plan."""
         previous: tuple[Array, Array] | None = None
-        for number in range(1, 3 * _ROUNDS if self._rehearsal.listed else _ROUNDS):
+        for _ in range(rounds):
             latest, working = self._proposals[-1], self._working
             steady = self._steady.trial(latest.course, latest.trial)
-            # The first stand-ins were chosen before there was a plan.
-            renewed = number == 1 and not exact and not working.stand_in(steady.outcomes.cost)
-            if progress.seconds_left() < 0 or (not renewed and self._is_spent(latest.trial, steady)):
-                return
-            progress.report(f"Planning under risk, round {number + 1}")
-            changed = False
-            if number < _GUARDING_ROUNDS or self._rehearsal.listed:
+            if progress.seconds_left() < 0 or (not recast and self._is_spent(latest.trial, steady)):
+                return True
+            progress.report(f"Planning under risk, round {len(self._proposals) + 1}")
+            if recast:
+                working.stand_in(steady.outcomes.cost)
+            if guarding:
                 working.release(steady, self._aim)
-                changed = working.guard(steady, self._aim, only_broken=True)
-            if not (verdict.holds or changed or latest.trial.holds):
-                return
-            previous = self._adjust(latest.trial, steady, None if changed or not verdict.holds else previous)
-            previous = None if changed else previous
-            verdict = self._solve(latest.plan.schedule)
+            changed, recast = guarding and working.guard(steady, self._aim, only_broken=True), False
+            if not (self._solvable or changed or latest.trial.holds):
+                return True
+            step = self._adjust(latest.trial, steady, previous if self._solvable and not changed else None)
+            previous = None if changed else step
+            try:
+                self._solve(latest.plan.schedule)
+            except SolverError:
+                return True  # the plans of earlier rounds stand
+        return False
 
     def _is_spent(self, trial: Trial, steady: Trial) -> bool:
         """Whether the plan holds, and each limit that binds it is broken about as often as it may be."""
@@ -122,7 +131,7 @@ class Hedger:
             gain = np.nan_to_num((self._margins - previous[0]) / (previous[1] - miss), nan=1.0) if previous else 1.0
         # A small count leaves no room to aim inside, so a plan that fails goes a little further than it must.
         beyond = np.where(trial.failing & (self._aim == trial.spendable) & (lead > 0), 0.1 * np.abs(miss), 0.0)
-        used, self._margins = self._margins, self._margins + np.clip(gain, 0.5, 3.0) * miss + np.nan_to_num(beyond)
+        used, self._margins = self._margins, self._margins + np.clip(gain, 0.4, 2.0) * miss + np.nan_to_num(beyond)
         return used, miss
 
     def _lessen_risk(self) -> None:

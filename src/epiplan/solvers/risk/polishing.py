@@ -34,17 +34,17 @@ class _OutOfTimeError(Exception):
     pass
 
 
-def polished(rehearsal: Rehearsal, steady: Steady, start: Proposal) -> Proposal:
-    """The better of `start` and its polished form. Only the free controls change."""
+def polished(rehearsal: Rehearsal, steady: Steady, start: Proposal) -> Proposal | None:
+    """The better of `start` and its polished form; None if no control is free, or the model is too large for this."""
     problem, schedule, count = steady.problem, start.plan.schedule, len(rehearsal.draws)
     if all(control.policy.decisions != "continuous" for control in problem.controls):
-        return start
+        return None
     settled = {c.name: schedule.rows(c.rows) for c in problem.controls if c.policy.decisions == "discrete"}
     grid = Grid(Terms(problem.fixing(settled)), steady.ensemble.stepping)
     most = max(_KNOTS, _KNOTS_A_CONTROL * len(np.unique(grid.row)))
     shares, runs = (np.maximum(rehearsal.aim, 0) + 0.5) / count, _WORK / steady.ensemble.work
     if not grid.count or not shares.size or runs < _LEAST_POOL + min(most, grid.count) * EDGE_DRAWS:
-        return start
+        return None
     pool = int(min(max(_POOL, _IN_THE_TAIL / shares.min()), count, runs / 2))
     gauge = Gauge(steady.ensemble, grid, steady.p[:, :pool], shares, steady.trial(schedule, start.trial))
     decisions, proposals = grid.decisions(schedule), [start]

@@ -9,7 +9,7 @@ from epiplan.solvers.discrete import Space, search
 from epiplan.solvers.discrete.scores import best, ranking
 from epiplan.solvers.discrete.space import first_of_each
 from epiplan.solvers.risk.heats import Form, Heat
-from epiplan.solvers.risk.rehearsal import Proposal, Rehearsal, Trial, best_of
+from epiplan.solvers.risk.rehearsal import Proposal, Rehearsal, Trial
 from epiplan.solvers.risk.rules import Rules
 
 _WORK = 4e9  # for each search, in the units of `Ensemble.work`
@@ -20,6 +20,8 @@ _SEARCHES_WITH_EVENTS = (100, 300)
 _STRAINS = (1.0, 1.15, 0.85, 1.35, 0.7, 1.7, 0.5, 2.5, 0.25, 0.0)
 _FINAL_STRAINS = (1.12, 1.06, 1.03, 1.0, 1.0, 0.97, 0.93, 0.85, 0.7, 0.5, 0.0)
 
+_Finalists = dict[bytes, tuple[Rules, Proposal]]
+
 
 def race(rehearsal: Rehearsal, problem: Problem) -> tuple[Rules, Proposal]:
     """Chooses every discrete control of `problem`; the others stay at rest."""
@@ -27,7 +29,7 @@ def race(rehearsal: Rehearsal, problem: Problem) -> tuple[Rules, Proposal]:
     if all(lever.stated for lever in space.levers):
         rules, proposal = _tried(rehearsal, space, np.array([gene.high for gene in space.genes]))
         return rules, proposal.claiming("proven")
-    runs, finalists = _WORK / rehearsal.ensemble.work, list[tuple[Rules, Proposal]]()
+    runs, finalists = _WORK / rehearsal.ensemble.work, _Finalists()
     guide, seeds = rehearsal.trial(problem.rest), None
     for number, size in enumerate(_SEARCHES_WITH_EVENTS if rehearsal.draws.chance else _SEARCHES):
         heat = Heat(rehearsal, space, guide, size)
@@ -41,12 +43,22 @@ def race(rehearsal: Rehearsal, problem: Problem) -> tuple[Rules, Proposal]:
                 return rules, proposal.claiming("proven" if rehearsal.listed else "heuristic")
         seeds = _contenders(form, width // 2)
         form = _raced(rehearsal, space, guide, form)
-        finalists += _finalists(rehearsal, space, form)
-        winner = best_of(proposal for _, proposal in finalists)
+        _try_finalists(rehearsal, space, form, finalists)
+        rules, winner = min(finalists.values(), key=lambda pair: pair[1].trial.standing)
         guide, seeds = winner.trial, np.vstack([_contenders(form, len(form.keys)), seeds])
-        if progress.seconds_left() < 0:
+        # Along one parameter, the first few draws rank the candidates about as well as more would.
+        settled = found.exhausted and len(rehearsal.draws.p) <= 1 and not rehearsal.draws.chance
+        if settled or progress.seconds_left() < 0:
             break
-    return next(pair for pair in finalists if pair[1] is winner)
+    return rules, winner
+
+
+def idlest(rehearsal: Rehearsal, problem: Problem) -> Rules:
+    """Rules that cost little, whatever they break."""
+    space = Space(problem)
+    genomes = np.vstack([space.landmarks(), space.sample(np.random.default_rng(0), 200)])
+    costs = Heat(rehearsal, space, rehearsal.trial(problem.rest), _SEARCHES[0])(genomes).keys()[:, 2]
+    return Rules(space, genomes[costs.argmin()])
 
 
 def _raced(rehearsal: Rehearsal, space: Space, guide: Trial, form: Form) -> Form:
@@ -83,17 +95,16 @@ def _rounded(space: Space, genomes: Array) -> Array:
     return np.where(valid[:, None], rows, genomes)
 
 
-def _finalists(rehearsal: Rehearsal, space: Space, form: Form) -> list[tuple[Rules, Proposal]]:
-    """Tries ever safer candidates on all of the planner's draws, until one holds."""
-    by_cost, tried = ranking(form.as_if_holding()), dict[int, tuple[Rules, Proposal]]()
+def _try_finalists(rehearsal: Rehearsal, space: Space, form: Form, tried: _Finalists) -> None:
+    """Tries ever safer candidates on all of the planner's draws until one holds, and adds them to `tried`."""
+    by_cost, rows = ranking(form.as_if_holding()).tolist(), list[int]()
     for strain in _FINAL_STRAINS:
-        row = next((row for row in by_cost.tolist() if form.strain[row] <= strain and row not in tried), None)
-        if row is not None:
-            tried[row] = _tried(rehearsal, space, form.genomes[row])
-            if tried[row][1].trial.holds:
-                return list(tried.values())
-    safest = [row for row in ranking(form.keys)[:3].tolist() if row not in tried]
-    return [*tried.values(), *(_tried(rehearsal, space, form.genomes[row]) for row in safest)]
+        rows += [row for row in by_cost if form.strain[row] <= strain and row not in rows][:1]
+    for genome in form.genomes[[*rows, *ranking(form.keys)[:3]]]:
+        if genome.tobytes() not in tried:
+            tried[genome.tobytes()] = _tried(rehearsal, space, genome)
+        if tried[genome.tobytes()][1].trial.holds:
+            return
 
 
 def _tried(rehearsal: Rehearsal, space: Space, genome: Array) -> tuple[Rules, Proposal]:
