@@ -71,7 +71,7 @@ def _limit(entry: Entry, parameters: dict[str, Field | None]) -> list[Field]:
     rule = entry["rule"] if entry.is_table else entry
     text = rule.text()
     for side in reversed(parse(text).parts):
-        written, shown = text[side.start : side.end].strip(), " ".join(text.split())
+        written, shown = text[side.start : side.end].strip().strip("() "), " ".join(text.split())
         if side.kind == "number":
             before, _, after = text[side.start :].partition(written)
             around = {"before": text[: side.start] + before, "after": after}

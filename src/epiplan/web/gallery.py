@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from epiplan.core.words import listing
 from epiplan.errors import InputError
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import BUILT_IN, example_names
@@ -45,12 +46,18 @@ def _card(library: Library, name: str) -> dict[str, Any]:
         root = scenario.root
         # Notes that come from a base describe the base.
         own_notes = scenario.document.origin(("notes",)) is scenario.document.origin(())
-        notes = root["notes"].text("") if own_notes else ""
+        notes = root["notes"].text("") if own_notes else _goals(root)
         tags = _tags(root)
         kind = {"verb": verbs_for(root)[0], "tags": tags, "shaped": not set(tags).isdisjoint(_POLICY_TAGS.values())}
         return {"name": name, "title": scenario.title, "notes": notes, **kind}
     except InputError:
         return {"name": name, "title": name, "notes": "Open it to see what needs mending.", "verb": None, "tags": []}
+
+
+def _goals(root: Entry) -> str:
+    aims = [f"{each.key.capitalize()} {each.value}." for each in root["objective"].entries() if each.key != "discount"]
+    rules = [(each["rule"] if each.is_table else each).text() for each in root["limits"].entries()]
+    return " ".join([*aims, *([f"Keep {listing(rules)}."] if rules else [])])
 
 
 def _tags(root: Entry) -> list[str]:

@@ -11,7 +11,7 @@ from epiplan.scenario.controls import POLICIES
 from epiplan.scenario.scenario import Scenario
 
 POLICY_NAMES = {
-    "free": "Any level at any time",
+    "free": "Any level",
     "window": "One order",
     "levels": "Stages",
     "trigger": "Alert rule",

@@ -142,7 +142,7 @@ class _Api:
 
     def _kept(self, result_id: str) -> bytes:
         if (kept := self._results.get(result_id)) is None:
-            raise HTTPException(410, "that result is no longer held")
+            raise HTTPException(410, "that result is no longer held; reload the page to run it again")
         return kept
 
     def _events(self, task: Callable[..., tasks.Answer]) -> Response:

@@ -38,10 +38,10 @@ def of_run(result: Result) -> dict[str, Any]:
 
 def of_preview(result: Result) -> dict[str, Any]:
     broken = [row.name for row in wording.limit_rows(result) if not row.holds]
-    outcome = f"would break {listing(broken)}" if broken else "seems to hold, but may no longer be the best"
+    outcome = f"would break {listing(broken)}" if broken else "seems to hold, but may not be the best"
     return {
         "status": "preview",
-        "verdict": f"Under the new values the previous plan {outcome}. It is shown until a new plan is verified.",
+        "verdict": f"Unverified: the previous plan {outcome}. It stands in, under the new values, for the next plan.",
         "figures": _figures(result),
         "panels": charts.panels(result)[:_MOST_PREVIEWED],
     }

@@ -1,19 +1,18 @@
 // The screen of one scenario: when something changes, asks the question of the open tab again.
 
 import * as api from "./api.js";
-import { byId } from "./dom.js";
+import { byId, notifyOf } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
-import { draft, drafts, isWriting, open, save, source } from "./draft.js";
+import { PAUSE_MS, draft, drafts, isWriting, open, save, source } from "./draft.js";
 import { showDrawing } from "./drawing.js";
 import { showOptions } from "./options.js";
 import { comparePins, offerPin, pinCount, showPins } from "./pins.js";
-import { clearResult, showResult } from "./results.js";
+import { besideBest, clearResult, showResult } from "./results.js";
 import { clearSettings, showSettings } from "./settings.js";
 import { openSidebar, refreshSidebar } from "./sidebar.js";
 import { showFailure, showOutcome, showProgress, showState } from "./status.js";
 import { showTabs } from "./tabs.js";
 
-const PAUSE_MS = 300;
 const VIEWS = { control: "Closed loop", plan: "Best plan", fit: "Fit to data", simulate: "Simulate", draw: "Draw your own" };
 
 let form = null;
@@ -24,6 +23,9 @@ let answers = new Map();
 let lastPlan = null;
 let previewing = false;
 let previewWanted = false;
+
+// The tab that was chosen, or while the scenario does not offer that, the most fitting one.
+const openView = () => (!form || draft.view === "pins" || form.verbs.includes(draft.view) ? draft.view : form.verbs[0]);
 
 export function openBench(fetched) {
   open(fetched);
@@ -58,13 +60,13 @@ function stopAll() {
 
 // Only what is on the screen, and verified for the text as it stands, can be pinned or downloaded.
 function offer(answer) {
-  offerDownloads(answer?.id);
+  offerDownloads(answer?.id, answer?.request?.verb ?? "comparison");
   offerPin(answer?.request && answer, form, showViews);
 }
 
 function showViews() {
   const labels = Object.fromEntries((form?.verbs ?? []).map((verb) => [verb, VIEWS[verb]]));
-  showTabs(byId("views"), { ...labels, pins: `Pinned (${pinCount()})` }, draft.view, chooseView);
+  showTabs(byId("views"), { ...labels, pins: `Pinned (${pinCount()})` }, openView(), chooseView);
 }
 
 function chooseView(view) {
@@ -78,8 +80,8 @@ function chooseView(view) {
 
 function showView() {
   showViews();
-  showOptions(draft.view, form);
-  showDrawing(draft.view === "draw" && form);
+  showOptions(openView(), form);
+  showDrawing(openView() === "draw" && form);
   showPins(draft.view === "pins", () => chooseView("pins"));
 }
 
@@ -87,16 +89,20 @@ function hear({ progress, form: told, verb }) {
   if (progress) showProgress(progress);
   if (!told) return;
   form = told;
-  if (draft.view !== "pins" && !form.verbs.includes(draft.view)) draft.view = verb;
+  draft.view ||= verb;
   showTitle(form.title);
   showSettings(form);
   showFailure(null);
   showView();
 }
 
-async function answerTo(verb, signal) {
+function requestFor(verb) {
   const options = verb === "draw" ? { periods: structuredClone(draft.periods) } : (draft.options[verb] ?? {});
-  const request = { ...source(), verb, options };
+  return { ...source(), verb, options };
+}
+
+async function answerTo(verb, signal) {
+  const request = requestFor(verb);
   const known = answers.get(JSON.stringify(request));
   if (known) return known;
   const answer = await api.ask("run", request, signal, (event) => {
@@ -114,10 +120,10 @@ async function run() {
   try {
     if (draft.view === "pins") return await runPins(signal);
     const answer = await answerTo(draft.view, signal);
-    if (draft.view === "plan") lastPlan = answer.id;
+    if (answer.request.verb === "plan") lastPlan = answer.id;
     previewWanted = false;
-    present(answer);
-    if (draft.view === "draw") await setBesideBest(answer, signal);
+    if (answer.request.verb === "draw" && form.verbs.includes("plan")) await presentBesideBest(answer, signal);
+    else present(answer);
   } catch (error) {
     if (!signal.aborted) fail(error);
   }
@@ -137,17 +143,23 @@ async function runPins(signal) {
   else showState("idle");
 }
 
-async function setBesideBest(own, signal) {
-  if (!form.verbs.includes("plan")) return;
-  showProgress("finding the best plan, to compare");
-  const best = await answerTo("plan", signal);
-  showDrawing(form, best.view.controls);
-  const runs = [{ label: "Best plan", id: best.id }, { label: "Your plan", id: own.id }];
-  const { view } = await api.ask("compare", { runs }, signal);
-  const overlaid = view.panels.filter((panel) => panel.usermeta.kind === "limit");
-  const rest = own.view.panels.filter((panel) => !overlaid.length || !["limit", "control"].includes(panel.usermeta.kind));
-  showResult({ ...own.view, table: view.table, panels: form.uncertain ? own.view.panels : [...overlaid, ...rest], figures: [] });
-  showOutcome(own.view);
+// The drawn plan does not wait for a slow best plan, and is not lost with one that fails.
+async function presentBesideBest(own, signal) {
+  if (!answers.has(JSON.stringify(requestFor("plan")))) {
+    present(own);
+    showProgress("finding the best plan, to compare");
+  }
+  try {
+    const best = await answerTo("plan", signal);
+    const runs = [{ label: "Best plan", id: best.id }, { label: "Your plan", id: own.id }];
+    const compared = await api.ask("compare", { runs }, signal);
+    showDrawing(form, best.view.controls);
+    present({ ...own, view: besideBest(own.view, best.view, compared.view, form.uncertain) });
+  } catch (failure) {
+    signal.throwIfAborted();
+    present(own);
+    notifyOf({ ...failure, message: `there is no best plan to compare with: ${failure.message}` });
+  }
 }
 
 function fail(failure) {
@@ -159,7 +171,7 @@ function fail(failure) {
 
 // One preview at a time, and then one for the latest text: a drag must not queue up work.
 async function preview() {
-  previewWanted = draft.view === "plan" && lastPlan !== null;
+  previewWanted = openView() === "plan" && lastPlan !== null;
   if (previewing) return;
   previewing = true;
   while (previewWanted) {
@@ -180,6 +192,7 @@ drafts.addEventListener("writing", () => {
 });
 
 drafts.addEventListener("change", ({ detail }) => {
+  if (byId("bench").hidden) return;
   const current = JSON.stringify(source()).slice(0, -1);
   answers = new Map([...answers].filter(([request]) => request.startsWith(current)));
   refreshSidebar();

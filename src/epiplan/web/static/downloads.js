@@ -6,17 +6,17 @@ import { draft } from "./draft.js";
 
 const menu = byId("downloads");
 const choices = [...menu.querySelectorAll("button")];
-let shownId = null;
+let shown = {};
 
-export function offerDownloads(id) {
-  shownId = id;
+export function offerDownloads(id, kind) {
+  shown = { id, kind };
   for (const choice of choices) choice.disabled = !id && choice.dataset.extension !== "toml";
 }
 
 async function save(extension) {
   const stem = draft.name.replace(/^.*[:/]|\.toml$/gi, "");
-  const name = extension === "toml" ? stem : draft.view === "pins" ? "comparison" : `${stem}-${draft.view}`;
-  const content = extension === "toml" ? new Blob([draft.text]) : await api.download(shownId, extension);
+  const name = extension === "toml" ? stem : `${stem}-${shown.kind}`;
+  const content = extension === "toml" ? new Blob([draft.text]) : await api.download(shown.id, extension);
   const link = make("a", { href: URL.createObjectURL(content), download: `${name}.${extension}` });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);

@@ -4,6 +4,8 @@ import * as api from "./api.js";
 import { notify } from "./dom.js";
 import { keep, recall } from "./storage.js";
 
+// A hand that rests this long on a slider or the keys is waiting for an answer.
+export const PAUSE_MS = 300;
 const SAME_GESTURE_MS = 800;
 
 export const draft = {};
@@ -91,5 +93,6 @@ export async function setField(path, text, settled = true) {
     writing = waiting.size > 0;
     if (current && answer.failure) announce("failure", answer.failure);
     else if (current) setText(answer.text, changes.at(-1).settled && !writing);
+    else changed(false);
   }
 }

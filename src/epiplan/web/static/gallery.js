@@ -40,6 +40,7 @@ const shelf = (title, note, cards) =>
 export async function showGallery() {
   document.title = "epiplan";
   const { own, examples } = await api.get("gallery");
+  examples.sort((one, other) => one.tags.length - other.tags.length); // the plainest first
   const uploaded = uploadedNames();
   const shelfOf = (example) => Math.max(0, SHELVES.findLastIndex(([, , belongs]) => belongs(example)));
   fill(

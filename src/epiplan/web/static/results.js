@@ -24,6 +24,19 @@ export function showResult(view) {
   showScrubber(view.moments);
 }
 
+// A drawn plan's view, with the best plan in its figures and charts. Overlaid charts have no risk bands.
+export function besideBest(own, best, compared, uncertain) {
+  const name = best.status === "ok" ? "best plan" : "least breach";
+  const figures = own.figures.map((each) => {
+    const other = best.figures.find((figure) => figure.name === each.name);
+    return other ? { ...each, note: `${name}: ${other.value}` } : each;
+  });
+  const isLimit = (panel) => panel.usermeta.kind === "limit";
+  const overlaid = uncertain ? [] : compared.panels.filter(isLimit);
+  const rest = own.panels.filter((panel) => panel.usermeta.kind !== "control" && !(overlaid.length && isLimit(panel)));
+  return { ...own, figures, panels: [...overlaid, ...rest], details: compared.table + own.details };
+}
+
 function verdict({ verdict: text, status, diagnosis, warnings }) {
   const [, first, rest] = text.match(/^(.*?\.(?= [A-Z]|$)|.*)(.*)$/s);
   const style = { breached: "bad", infeasible: "bad", preview: "unverified" }[status] ?? "";

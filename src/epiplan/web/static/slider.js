@@ -1,7 +1,7 @@
 // A slider with a field beside it. The field takes any value, and the slider's range grows to hold it.
 
 import { make } from "./dom.js";
-import { setField } from "./draft.js";
+import { PAUSE_MS, setField } from "./draft.js";
 
 const tidy = (value) => Number(value.toPrecision(12));
 
@@ -20,6 +20,7 @@ export function slider(first) {
   let field = first;
   let shown = "";
   let ranged = false;
+  let movedAt = 0;
   const range = make("input", { type: "range", "aria-label": field.label });
   const box = make("input", { type: "text", inputMode: "decimal", autocomplete: "off", "aria-label": `${field.label}, exact value` });
   const note = make("small");
@@ -27,8 +28,12 @@ export function slider(first) {
     box.value = shown = text;
     setField(field.path, `${field.before ?? ""}${text}${field.after ?? ""}`, settled);
   };
-  range.oninput = () => send(String(tidy(range.valueAsNumber)), false);
-  range.onchange = () => send(String(tidy(range.valueAsNumber)), true);
+  range.oninput = () => {
+    movedAt = Date.now();
+    send(String(tidy(range.valueAsNumber)), false);
+  };
+  // After a pause the solve has begun already, and letting go must not start it over.
+  range.onchange = () => Date.now() - movedAt < PAUSE_MS && send(shown, true);
   box.onchange = () => (box.value.trim() ? send(box.value.trim(), true) : (box.value = shown));
 
   function place(value) {

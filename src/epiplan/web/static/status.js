@@ -22,13 +22,14 @@ let began = 0;
 let ticker = null;
 let doing = "";
 
-export function showState(state) {
+export function showState(wanted) {
+  const state = wanted === "working" && byId("result").dataset.status === "preview" ? "preview" : wanted;
   const busy = state === "working" || state === "preview";
   byId("bench").dataset.state = state;
   byId("state").textContent = LABELS[state];
   byId("answer").setAttribute("aria-busy", busy);
   byId("again").hidden = state !== "cancelled" && state !== "error";
-  if (state !== "preview") stopClock();
+  if (wanted !== "preview") stopClock();
   if (busy) showProgress("");
 }
 

@@ -1,0 +1,104 @@
+"""Fields and the text stay in step."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import epiplan
+from epiplan.web.drafts import Confinement, Draft
+from epiplan.web.editing import edited
+from epiplan.web.forms import form
+from epiplan.web.policies import POLICY_NAMES
+from epiplan.web.schedules import drawn
+
+
+def draft(text):
+    return Draft(Path("/nowhere/draft.toml"), text, {}, Confinement(Path("/nowhere")))
+
+
+def change(text, path, typed):
+    return edited(draft(text), [(path.split("."), typed)])
+
+
+def data(text):
+    return epiplan.load(draft(text).read()).to_dict()
+
+
+def fields(text):
+    sections = form(epiplan.load(draft(text).read()))["sections"]
+    return {".".join(each["path"]): each for section in sections for each in section["fields"]}
+
+
+def test_a_change_touches_only_its_value():
+    text = epiplan.examples("italy")
+    assert change(text, "parameters.latent", "4") == text.replace("latent = 3 ", "latent = 4 ")
+    assert change(text, "controls.u.max", "0.9") == text.replace("max = 0.85", "max = 0.9")
+
+
+@pytest.mark.parametrize("name", epiplan.examples())
+def test_sending_a_field_its_own_text_leaves_the_problem_as_it_was(name):
+    text = epiplan.examples(name)
+    filled = [each for each in fields(text).values() if each["text"] and each["kind"] != "menu"]
+    changes = [(each["path"], each.get("before", "") + each["text"] + each.get("after", "")) for each in filled[::3]]
+    before, after = (form(epiplan.load(draft(each).read())) for each in (text, edited(draft(text), changes)))
+    assert after["controls"] == before["controls"] and after["time"] == before["time"]
+    assert [[each["text"] for each in section["fields"]] for section in after["sections"]] == [
+        [each["text"] for each in section["fields"]] for section in before["sections"]
+    ]
+
+
+@pytest.mark.parametrize(
+    "own",
+    ["", "[parameters]\ngamma = 0.3", "parameters = { gamma = 0.3 }", "parameters.gamma = 0.3", "controls = {}"],
+)
+def test_an_inherited_value_is_set_as_by_set_however_the_text_is_laid_out(own):
+    text = f"base = 'flatten'\n{own}"
+    values = {"parameters.beta": 0.6, "controls.u.max": 0.4, "objective.minimize": "integral(u^2)", "time.length": 50}
+    changed = edited(draft(text), [(path.split("."), str(value)) for path, value in values.items()])
+    assert data(changed) == draft(text).read().with_values(values).to_dict()
+
+
+def test_setting_a_fitted_parameter_fixes_it():
+    for text in (epiplan.examples("school"), "base = 'school'"):
+        changed = data(change(text, "parameters.gamma", "0.4"))
+        assert changed["parameters"]["gamma"] == 0.4 and list(changed["fit"]["parameters"]) == ["beta"]
+
+
+def test_a_blank_removes_a_key():
+    assert "after" not in data(change("base = 'washington'", "controls.u.after", " "))["controls"]["u"]
+    assert "delay" not in data(change("base = 'waning'", "feedback.delay", ""))["feedback"]
+
+
+def test_a_bound_gets_a_slider_on_either_side():
+    text = "base = 'flatten'\n[limits]\na = ' 2e-1 >= I'\nb = { rule = 'I <= 0.3', from = 5 }\nc = 'I <= 2 * cap'"
+    found = fields(text)
+    assert [found["limits.a"][key] for key in ("before", "value", "after")] == [" ", 0.2, " >= I"]
+    assert (found["limits.b.rule"]["before"], found["limits.c"]["kind"]) == ("I <= ", "text")
+    assert data(change(text, "limits.b.rule", "I <= 0.4"))["limits"]["b"] == {"rule": "I <= 0.4", "from": 5}
+
+
+def test_a_bound_in_brackets_keeps_them():
+    found = fields("base = 'flatten'\n[limits]\na = 'I <= (0.2)'")["limits.a"]
+    assert (found["before"], found["value"], found["after"]) == ("I <= (", 0.2, ")")
+
+
+@pytest.mark.parametrize("policy", POLICY_NAMES)
+@pytest.mark.parametrize("name", ["flatten", "flatten-trigger", "washington", "utah-beds", "italy"])
+def test_every_policy_comes_with_valid_settings(name, policy):
+    control = next(iter(data(epiplan.examples(name))["controls"]))
+    text = change(epiplan.examples(name), f"controls.{control}.policy", policy)
+    assert tomllib.loads(text) and epiplan.load(draft(text).read()).problem.controls[0].policy.name == policy
+
+
+def test_drawn_periods_lie_over_each_other_and_over_the_given_course():
+    problem = epiplan.load("flatten", set={"controls.u.steps": [[0, 0.1]]}).problem
+    periods = [{"control": "u", "from": a, "until": b, "value": v} for a, b, v in [(10, 40, 0.5), (20, 30, 0)]]
+    course = [tuple(each.values()) for each in drawn(problem, periods)["controls"]["u"]]
+    assert course == [(0, 10, 0.1), (10, 20, 0.5), (20, 30, 0), (30, 40, 0.5), (40, 100, 0.1)]
+
+
+@pytest.mark.parametrize("wrong", [{"value": 0.6}, {"value": None}, {"until": 5}, {"from": -1}, {"control": "v"}])
+def test_a_wrong_period_is_named(wrong):
+    with pytest.raises(epiplan.InputError, match="period 1"):
+        drawn(epiplan.load("flatten").problem, [{"control": "u", "from": 10, "until": 20, "value": 0.5, **wrong}])

@@ -1,0 +1,216 @@
+"""The app as people use it: headless Chromium against the real server."""
+
+import math
+import re
+import tomllib
+
+import openpyxl
+import pytest
+
+import epiplan
+from epiplan.scenario.files import EXAMPLES
+
+
+class App:
+    def __init__(self, page, server):
+        self.page, self.server = page, server
+
+    def open(self, name, state="verified"):
+        self.page.goto(f"{self.server.url}#open={name}")
+        self.reaches(state)
+
+    def reaches(self, state):
+        """Waits until the work is over, and checks how it ended."""
+        self.page.wait_for_selector("#bench[data-state]:not([data-state=working]):has(#cancel[hidden])")
+        assert self.page.get_attribute("#bench", "data-state") == state, self.page.text_content("#problem")
+
+    def drawn(self):
+        self.page.wait_for_selector("#charts[data-drawn=true] svg")
+
+    def tab(self, name):
+        self.page.get_by_role("tab", name=name).click()
+
+    def type_in(self, label, text):
+        self.page.get_by_label(label, exact=True).fill(text)
+        self.page.keyboard.press("Enter")
+
+    def figure(self, at=0):
+        return float(self.page.locator("#figures b").nth(at).inner_text().replace(",", ""))
+
+    @property
+    def text(self):
+        return self.page.input_value("#source")
+
+    def download(self, name):
+        self.page.click("#downloads summary")
+        with self.page.expect_download() as saving:
+            self.page.locator("#downloads").get_by_role("button", name=name).click()
+        return saving.value.path()
+
+
+@pytest.fixture
+def app(page, server):
+    """Whatever a test does, there must be no error in the console, and no request that leaves the server."""
+    faults = []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("request", lambda sent: sent.url.startswith((server.url, "blob:")) or faults.append(sent.url))
+    yield App(page, server)
+    assert faults == []
+
+
+def least_distancing(cap, beta=0.5, gamma=0.25):
+    """Wait until I reaches the cap, then hold Rt at 1 until herd immunity."""
+    from scipy.optimize import brentq
+
+    herd = gamma / beta
+    start = brentq(lambda s: 1 - s + herd * math.log(s / 0.99) - cap, herd, 0.99)
+    return (start - herd - herd * math.log(start / herd)) / (gamma * cap)
+
+
+def test_a_slider_changes_the_verified_plan_the_text_and_the_downloads(app, page, tmp_path):
+    page.goto(f"{app.server.url}#")
+    page.locator(".card").filter(has=page.get_by_text("flatten", exact=True)).click()
+    app.reaches("verified")
+    app.drawn()
+    assert page.locator("#charts svg").count() >= 3
+    assert app.figure() == pytest.approx(least_distancing(0.1), rel=2e-3)
+
+    page.get_by_role("slider", name="cap").fill("0.08")
+    app.reaches("verified")
+    assert app.figure() == pytest.approx(least_distancing(0.08), rel=2e-3)
+    assert app.text == epiplan.examples("flatten").replace("cap = 0.1", "cap = 0.08")
+
+    shown = page.locator("#figures b").first.inner_text()
+    assert app.download("Scenario").read_text() == app.text
+    assert shown in app.download("Briefing").read_text(encoding="utf-8")
+    with app.download("Workbook").open("rb") as file:
+        cells = [cell for row in openpyxl.load_workbook(file).worksheets[0].values for cell in row]
+    assert any(cell == pytest.approx(float(shown), abs=1e-3) for cell in cells)
+
+    page.reload()
+    app.reaches("verified")
+    assert page.get_by_role("slider", name="cap").input_value() == "0.08"
+    page.click("#reset")
+    app.reaches("verified")
+    assert page.get_by_label("cap, exact value").input_value() == "0.1"
+
+
+def test_a_preview_is_marked_until_the_verified_plan_replaces_it(app, page):
+    app.open("epiplan:washington")
+    held = []
+    page.route("**/api/run", lambda route: held.append(route))
+    app.type_in("R0, exact value", "4.5")
+    page.wait_for_selector("#bench[data-state=preview]")
+    assert page.inner_text("#state") == "Unverified preview" and "would break" in page.inner_text("#verdict")
+    assert page.is_disabled("#pin") and page.is_disabled("[data-extension=html]")
+    held[0].continue_()
+    page.wait_for_selector("#result:not([data-status=preview])")
+    assert "previous plan" not in page.inner_text("#verdict") and page.is_enabled("[data-extension=html]")
+
+
+def test_a_typo_is_shown_at_its_line_and_can_be_mended(app, page):
+    app.open("epiplan:washington")
+    app.tab("Text")
+    right = app.text
+    page.fill("#source", right.replace('"recovery * I"', '"recovry * I"'))
+    app.reaches("error")
+    assert page.inner_text("#lines .wrong") == '"I -> R" = "recovry * I"'
+    assert "Did you mean 'recovery'?" in page.inner_text("#problem") and page.is_disabled("[data-extension=html]")
+    page.fill("#source", right.replace("R0 = 3.5", "R0 = 3.25"))
+    app.reaches("verified")
+    assert page.locator("#lines .wrong").count() == 0 and page.is_hidden("#problem")
+    assert page.get_by_label("R0, exact value").input_value() == "3.25"
+
+
+def test_a_drawn_plan_that_breaches_is_set_beside_the_best(app, page):
+    app.open("epiplan:washington")
+    app.tab("Draw your own")
+    app.reaches("breached")
+    box = page.locator(".canvas svg").bounding_box()
+    page.mouse.move(box["x"] + box["width"] * 61 / 365, box["y"] + 40)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] * 91 / 365, box["y"] + 0.2 * box["height"], steps=3)
+    page.mouse.up()
+    app.reaches("breached")
+    typed = [page.get_by_label(f"{name}, period 1").input_value() for name in ("First day", "Last day", "Level")]
+    assert typed == ["2020-03-23", "2020-04-21", "0.8"]
+    assert "breaks the limit" in page.inner_text("#verdict")
+    assert re.search(r"Best plan\s+Your plan.*\s80\s+30\s", page.inner_text("#details"), re.DOTALL)
+
+    app.type_in("Last day, period 1", "2021-01-20")
+    app.reaches("verified")
+    assert app.figure() == 304 and "best plan: 80" in page.inner_text("#figures")
+
+
+def test_a_scenario_is_uploaded_with_its_data_and_fitted(app, page, tmp_path):
+    text = re.sub('file = ".*"', 'file = "data/boys.csv"', epiplan.examples("school"))
+    (tmp_path / "flu.toml").write_text(text, encoding="utf-16")
+    (tmp_path / "boys.csv").write_bytes(next((EXAMPLES / "data/school").glob("*.csv")).read_bytes())
+    page.goto(f"{app.server.url}#")
+    with page.expect_file_chooser() as choosing:
+        page.get_by_role("button", name="Open your own scenario").click()
+    choosing.value.set_files([tmp_path / "boys.csv", tmp_path / "flu.toml"])
+    app.reaches("fitted")
+    expected = epiplan.fit("school").fit["beta"]["value"]
+    assert app.figure() == pytest.approx(expected, rel=1e-3)
+    assert float(page.get_by_label("beta, exact value").input_value()) == pytest.approx(expected, rel=1e-3)
+    page.reload()
+    app.reaches("fitted")
+
+
+def test_a_long_solve_shows_progress_and_can_be_cancelled_or_replaced(app, page):
+    page.goto(f"{app.server.url}#open=endless.toml")
+    page.wait_for_selector("#settings input")
+    page.wait_for_selector("#progress:not(:empty)")
+    page.click("#cancel")
+    app.reaches("cancelled")
+    page.click("#again")
+    page.get_by_text("Time and starting values").click()
+    app.type_in("Length", "12")
+    page.wait_for_selector("#result:not([data-status=none])")
+    assert tomllib.loads(app.text)["time"]["length"] == 12 and "Under feedback" in page.inner_text("#verdict")
+
+
+def test_policies_are_pinned_side_by_side(app, page):
+    app.open("epiplan:washington")
+    page.click("#pin")
+    page.get_by_label("Policy").select_option("fixed")
+    app.reaches("breached")
+    page.click("#pin")
+    page.get_by_label("Policy").select_option("window")
+    app.reaches("verified")
+    assert tomllib.loads(app.text) == tomllib.loads(epiplan.examples("washington"))
+    app.tab("Pinned (2)")
+    app.reaches("compared")
+    assert re.search(r"\s80\s+0\s", page.inner_text("#table"))
+
+
+def test_it_works_by_keyboard_at_phone_width(app, page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    app.open("epiplan:waning", "verified")
+    page.get_by_role("tab", name="Closed loop").press("ArrowRight")
+    app.reaches("verified")
+    assert "With this plan" in page.inner_text("#verdict")
+    page.get_by_role("slider", name="Time").press("End")
+    assert page.inner_text("#when") == "week 100"
+    page.get_by_role("tab", name="Settings").press("Enter")
+    page.get_by_role("slider", name="threshold").press("ArrowRight")
+    app.reaches("verified")
+    app.drawn()
+    assert "threshold = 11" in app.text
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_titles_and_labels_stay_text(app, page):
+    markup = "<img src=x onerror=alert(1)>"
+    own = f"title = '{markup}'\nnotes = '{markup}'\n[controls.u]\nlabel = '{markup}'\nevery = 10\n"
+    page.goto(f"{app.server.url}#")
+    content = f"base = 'flatten'\n{own}[limits]\n'{markup}' = 'I <= 0.12'".encode()
+    page.wait_for_selector(".card")
+    page.set_input_files("#chooser", {"name": "a.toml", "mimeType": "text/plain", "buffer": content})
+    app.reaches("verified")
+    app.drawn()
+    for place in ("#title", "#settings", "#charts", "#details", "#readings"):
+        assert markup in page.inner_text(place)
+    assert page.locator("img[src=x]").count() == 0
