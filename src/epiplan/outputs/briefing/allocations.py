@@ -9,6 +9,7 @@ from epiplan.outputs.charts.controls import control_title, mean_by_period
 from epiplan.outputs.charts.reading import Reading
 
 _MOST_PERIODS = 14
+_TOLD_ONE_BY_ONE = 3  # So few groups each have their own stages.
 _IN_USE, _NEAR_TOP = 1e-2, 0.5  # shares of the highest value: of the whole plan, and of the period
 
 
@@ -16,7 +17,7 @@ def allocations(run: Reading) -> Html:
     tables = []
     for name, control in run.about["controls"].items():
         values = run.rows(run.series, name, control["by"])[:, :-1]
-        if not np.ptp(values, axis=0).any():
+        if len(values) <= _TOLD_ONE_BY_ONE or not np.ptp(values, axis=0).any():
             continue
         edges, means = mean_by_period(run.t, values, _MOST_PERIODS)
         labels, floor = run.labels(control["by"]), _IN_USE * np.abs(values).max()
@@ -24,7 +25,7 @@ def allocations(run: Reading) -> Html:
             (
                 f"From {run.clock.when(start)}",
                 _leaders(labels, column, floor),
-                f"{(np.abs(column) > floor).sum():,} of {len(labels):,}",
+                f"{(column > floor).sum():,} of {len(labels):,}",
             )
             for start, column in zip(edges[:-1], means.T, strict=True)
         ]

@@ -35,17 +35,19 @@ def model(result: Content) -> Html:
 
 
 def _listing(rows: Sequence[Assumption]) -> Html:
-    cells = [_cells(row) for row in rows]
-    columns = 3 if any(value for *_, value in cells) else 2
-    return table([], [row[:columns] for row in cells], numbers=[2], most=40, style="listing")
+    cells = [(f"{row.name} =" if row.section == "Equations" else row.name, _meaning(row)) for row in rows]
+    return table([], cells, most=40, style="listing")
 
 
-def _cells(row: Assumption) -> tuple[str, str, str]:
-    name = f"{row.name} =" if row.section == "Equations" else row.name
-    text, value = row.text, "" if row.value is None else amount(row.value, 6)
-    if value and _NUMBER.fullmatch(text):
-        text, value = value, ""
-    return name, tag("code", text) if row.section in _FORMULAS else text, value
+def _meaning(row: Assumption) -> Html:
+    """As written, and then what that comes to."""
+    if row.value is not None and _NUMBER.fullmatch(row.text):
+        return tag("code", amount(row.value, 6))
+    text = tag("code", row.text) if row.section in _FORMULAS else joined(row.text)
+    if row.value is None:
+        return text
+    summed = row.section == "Groups" or ", by " in row.text
+    return joined(text, " ", tag("span", f"({amount(row.value, 6)}{' in all' if summed else ''})", class_="aside"))
 
 
 def provenance(result: Content) -> Html:

@@ -71,10 +71,10 @@ def outcome(result: Content) -> Html:
 
 
 def _limit_cells(row: wording.LimitRow) -> tuple[str, ...]:
-    state = tag("span", "✓ Holds" if row.holds else "✗ Broken", class_=row.state)
+    state = tag("div", "✓ Holds" if row.holds else "✗ Broken", class_=row.state)
     return (
         joined(row.name, tag("div", tag("code", row.rule), class_="aside")),
-        joined(state, f": {row.margin}"),
+        joined(state, row.margin),
         row.baseline,
     )
 

@@ -28,7 +28,8 @@ def control_panels(run: Reading) -> list[Spec]:
 
 
 def control_title(name: str, control: Mapping[str, Any]) -> str:
-    return name if control["label"] in ("", name) else f"{control['label']} ({name})"
+    label = control["label"] or name
+    return label if label.casefold() == name.casefold() else f"{label} ({name})"
 
 
 def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:

@@ -60,4 +60,4 @@ def _residuals(run: Reading, name: str, rows: Mapping[str, Any]) -> Spec:
     y, ends = number_axis("y", domain=[-reach, reach], nice=False), np.array([timeline.start, timeline.end])
     layers = [timeline.band(ends, np.full(2, -2.0), np.full(2, 2.0), y, GREY), *_reports(timeline, rows, "residual", y)]
     note = "In standard deviations. A good fit leaves most in the band, with no pattern."
-    return timeline.panel("residuals", f"Residuals of {rows.get('label') or name}", note, layers, 110, wide=True)
+    return timeline.panel("residuals", f"Residuals: {rows.get('label') or name}", note, layers, 110, wide=True)

@@ -140,7 +140,8 @@ def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         bound = Line(bound.name, bound.t[[0, -1]], np.full(2, level), RED, DASHED, 1.6)
     margins = floats([check["margin"] for check in checks])
     order, y = np.argsort(margins, kind="stable"), number_axis("y", unit)
-    names = distinct([bound.name, *(labels[row] for row in order[:_NAMED_GROUPS])])[1:]
+    named = _NAMED_GROUPS if len(order) > _NAMED_GROUPS + 1 else len(order)  # One alone would make no band.
+    names = distinct([bound.name, *(labels[row] for row in order[:named])])[1:]
     lines = [Line(label, t, left[order[rank]], *look(rank)) for rank, label in enumerate(names)]
     broken = sum(not check["holds"] for check in checks)
     binding = f"Holds in every group, and binds in {int((margins < 1e-3).sum())}"
@@ -148,7 +149,7 @@ def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     if run.baseline:
         note += f" {run.baseline_name}: broken in {sum(not run.baseline['limits'][each]['holds'] for each in entries)}."
     layers = [timeline.lines([*lines, bound], y)]
-    if len(others := left[order[_NAMED_GROUPS:]]):
+    if len(others := left[order[named:]]):
         layers.insert(0, timeline.band(t, others.min(axis=0), others.max(axis=0), y, GREY, 0.25))
         note += f" Lines: the {len(lines)} with the least margin. Grey: the other {len(others)}."
     return timeline.panel("limit", limit_title(name, limit), note, layers, 220, wide=True)

@@ -39,7 +39,10 @@ def _forecasts(run: Reading, name: str, entry: str, forecasts: list[Mapping[str,
     ]
     count = len(decisions["t"])
     which = "each decision" if len(forecasts) == count else f"{len(forecasts)} of the {count:,} decisions"
-    note, layers = f"What the controller expected at {which}.", [timeline.lines(lines, y)]
+    note, layers = (
+        f"What the controller expected at {which}. Those that came true lie under what happened.",
+        [timeline.lines(lines, y)],
+    )
     if stuck := [t for t, fallback in zip(decisions["t"], decisions["fallback"], strict=True) if fallback]:
         layers.append(_ticks(timeline, stuck[:: -(-len(stuck) // _MOST_TICKS)]))
         note += " Marks along the top: it found no way to keep the limits, and fell back."

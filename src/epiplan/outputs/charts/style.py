@@ -55,7 +55,7 @@ CONFIG: Spec = {
         "symbolSize": 260,
         "symbolOpacity": 1,
         "columnPadding": 14,
-        "offset": 14,
+        "offset": 16,
         "gradientThickness": 9,
         "gradientLength": 220,
     },

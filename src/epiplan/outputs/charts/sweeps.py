@@ -33,10 +33,10 @@ def sweep_panels(result: Mapping[str, Any]) -> list[Spec]:
         found.sort(key=lambda measure: measure.bounds is None)
     found = ([measure for measure in found if measure.varies] or found[:1])[:_MOST_MEASURES]
     if not found:
-        return []
+        return _some_runs(varied, runs)
     if len(varied) == 1:
         curves = [_curve(each, varied[0], runs, joined=True, wide=each is found[0]) for each in found]
-        return [*curves, *_some_runs(varied[0], runs)]
+        return [*curves, *_some_runs(varied, runs)]
     sizes = [len(vary[name]) for name in varied]
     grid = np.arange(len(runs)).reshape(sizes)
     if len(varied) == 2:
@@ -57,12 +57,12 @@ def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Run], grid: 
     ]
 
 
-def _some_runs(name: str, runs: Sequence[Run]) -> list[Spec]:
+def _some_runs(names: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
     done = [run for run in runs if run["series"]]
     chosen = [
         done[at] for at in np.unique(np.linspace(0, len(done) - 1, min(len(done), _MOST_OVERLAID)).round().astype(int))
     ]
-    return overlays(distinct([settings(run, [name]) for run in chosen]), chosen)
+    return overlays(distinct([settings(run, names) for run in chosen]), chosen)
 
 
 def _curve(measure: Measure, name: str, runs: Sequence[Run], joined: bool, wide: bool = False) -> Spec:

@@ -61,9 +61,9 @@ class Timeline:
             return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
         days = (self.end - self.start) * DAYS_IN[self.clock.unit]
         ends = [self._spelled_out(self.start), self._spelled_out(self.end)]
-        form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b"
+        form = "%Y" if days > 3000 else "%b %Y" if days > 200 else "%-d %b" if days >= 8 else "%-d %b %H:%M"
         years = " to ".join(dict.fromkeys(str(each["year"]) for each in ends))
-        axis = {"title": None if days > 200 else years, "format": form, "tickCount": max(1, min(8, int(days)))}
+        axis = {"title": None if days > 200 else years, "format": form, "tickCount": 8}
         return {
             "field": field,
             "type": "temporal",
