@@ -79,7 +79,9 @@ def _alert(result: Content) -> Html | None:
     """Nobody should stop at a good verdict without knowing that there is more."""
     messages = {each["message"] for each in result.get("warnings", [])}
     return (
-        tag("p", tag("a", f"Read the {count(len(messages), 'warning')} below.", href="#warnings")) if messages else None
+        tag("p", tag("a", f"Read the {count(len(messages), 'warning').removeprefix('1 ')} below.", href="#warnings"))
+        if messages
+        else None
     )
 
 

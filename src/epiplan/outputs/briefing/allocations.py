@@ -29,7 +29,9 @@ def allocations(run: Reading) -> Html:
             )
             for start, column in zip(edges[:-1], means.T, strict=True)
         ]
-        tables.append(table([control_title(name, control), "Highest in", "Groups in use"], rows, numbers=[2]))
+        tables.append(
+            table([control_title(name, control), "Highest on average in", "Groups in use"], rows, numbers=[2])
+        )
     return joined(tables)
 
 

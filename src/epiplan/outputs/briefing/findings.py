@@ -22,7 +22,8 @@ def measures(result: Content) -> Html:
         return Html()
     title = "The plan" if result["command"] == "plan" else "The measures"
     run = Reading(result)
-    return section(title, calendars(run), allocations(run), stages(result))
+    calendar = [] if result["command"] == "fit" else [calendars(run), allocations(run)]
+    return section(title, calendar, stages(result))
 
 
 def stages(result: Content) -> Html:
