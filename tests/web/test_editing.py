@@ -59,6 +59,14 @@ def test_an_inherited_value_is_set_as_by_set_however_the_text_is_laid_out(own):
     assert data(changed) == draft(text).read().with_values(values).to_dict()
 
 
+def test_tables_may_be_scattered_through_the_text():
+    text = "base = 'utah'\n[controls.x]\nmax = 0.9\n[time]\nlength = 90\n[controls.y]\nmax = 0.8 # why\n"
+    for path, typed in [("x.max", "0.5"), ("y.policy", "window"), ("z.max", "0.1"), ("y.max", ""), ("z.every", "7")]:
+        text = change(text, f"controls.{path}", typed)
+    quarantine = {"label": "Quarantine", "max": 0.1, "every": 7}
+    assert data(text)["controls"] == {"x": {"max": 0.5}, "y": {"policy": "window", "level": 0.8}, "z": quarantine}
+
+
 def test_setting_a_fitted_parameter_fixes_it():
     for text in (epiplan.examples("school"), "base = 'school'"):
         changed = data(change(text, "parameters.gamma", "0.4"))

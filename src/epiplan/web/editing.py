@@ -57,6 +57,8 @@ def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
 
 def _written(draft: Draft, path: Path, value: Any) -> str:
     text = _with_entry(draft.text, path, value)
+    if _found(tomllib.loads(text), path) != value:
+        raise ValueError("the text does not say what the field does")
     if value is None and _found(replace(draft, text=text).read().document.data, path) is not None:
         return _with_entry(text, path, False)  # the base has it too
     return text

@@ -18,9 +18,8 @@ def field(entry: Entry, label: str, note: str = "", empty: str = "") -> Field:
 
 def slider(entry: Entry, label: str, value: float | None, note: str = "", **more: Any) -> Field:
     """With no `value` it waits for a fit. `before` and `after` are the text around the number; `range` its ends."""
-    own = field(entry, label, note)
-    text = "" if value is None else own["text"] if is_number(entry.value) and value == entry.value else f"{value:.6g}"
-    return {**own, "kind": "slider", "value": value, "text": text, **more}
+    text = "" if value is None else repr(value).removesuffix(".0") if value == entry.value else f"{value:.6g}"
+    return {**field(entry, label, note), "kind": "slider", "value": value, "text": text, **more}
 
 
 def menu(entry: Entry, label: str, options: Mapping[str, str], default: str) -> Field:

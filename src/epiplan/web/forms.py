@@ -84,12 +84,13 @@ def _limit(entry: Entry, parameters: dict[str, Field | None]) -> list[Field]:
 
 def _control(entry: Entry, facts: Mapping[str, Any]) -> dict[str, Any]:
     control, unit = facts["controls"][entry.key], facts["time"]["unit"]
-    policy = control["policy"]
+    policy, ends = control["policy"], [control["min"], control["max"]]
     # With its whole table, the page can bring a policy's settings back when it is chosen again.
     fields = [{**menu(entry["policy"], "Policy", POLICY_NAMES, "free"), "table": inline(entry.value)}]
     if policy != "fixed":
         fields += [
-            number_or_text(entry["max"], "Strongest level", default=1),
+            number_or_text(entry["max"], "Strongest allowed", default=1, range=[0, 1]),
+            *([number_or_text(entry["level"], "Level", range=ends)] if policy == "window" else []),
             *(field(entry[key], label.format(unit=unit), empty=empty) for key, label, empty in POLICY_FIELDS[policy]),
             field(entry["every"], f"Decide every ({unit}s)", empty=f"{control['every']:g}"),
             field(entry["from"], "Not before", empty="today"),

@@ -20,11 +20,12 @@ from epiplan.web.shelf import Shelf
 
 MAX_TEXT_BYTES = 2_000_000
 _KEPT_UPLOAD_BYTES = 400_000_000
+_UPLOADED = "upload:"
 
 
 @dataclass
 class Library:
-    """A scenario's name is `epiplan:` and an example's, or its path in the served folder.
+    """A scenario's name is `epiplan:` and an example's, `upload:` and a file's, or its path in the served folder.
 
     `first` is the one to open at the start. `given` holds what came from Python or --set, and so is in no file.
     """
@@ -80,7 +81,7 @@ class Library:
             contents[file] = self.uploads.get(digest)
             if contents[file] is None:
                 raise InputError(f"the upload '{file}' is no longer held", "Add it again under Files, or remove it.")
-        file = f"{name.removeprefix(BUILT_IN)}.toml" if name.startswith(BUILT_IN) else name
+        file = f"{name.removeprefix(BUILT_IN)}.toml" if name.startswith(BUILT_IN) else name.removeprefix(_UPLOADED)
         return Draft(self.folder / file, text, contents, self.confinement)
 
 

@@ -21,7 +21,6 @@ POLICY_NAMES = {
 POLICY_FIELDS = {
     "free": [("max_change", "Largest change", "any")],
     "window": [
-        ("level", "Level", ""),
         ("start", "Start", "best"),
         ("length", "Length ({unit}s)", "best"),
         ("after", "Level afterwards", "rest"),

@@ -28,7 +28,7 @@ class _Worker:
     def __init__(self, process: asyncio.subprocess.Process) -> None:
         assert process.stdin and process.stdout
         self.process, self._questions, self._answers = process, process.stdin, process.stdout
-        self.busy_since = float("inf")
+        self.busy_since, self._killed = float("inf"), False
 
     @classmethod
     async def start(cls) -> "_Worker":
@@ -49,7 +49,12 @@ class _Worker:
                 return content
             listener(content)
 
+    @property
+    def alive(self) -> bool:
+        return not self._killed and self.process.returncode is None
+
     def kill(self) -> None:
+        self._killed = True
         with suppress(ProcessLookupError):
             self.process.kill()
 
@@ -107,7 +112,7 @@ class Pool:
                     chosen = await self._idle.get()
                 if chosen is None:
                     raise SolverError("a worker process could not start", "See whether `epiplan plan flatten` runs.")
-                if chosen.process.returncode is None:
+                if chosen.alive:
                     return chosen
                 self._workers.discard(chosen)
 

@@ -41,7 +41,7 @@ def of_preview(result: Result) -> dict[str, Any]:
     outcome = f"would break {listing(broken)}" if broken else "seems to hold, but may not be the best"
     return {
         "status": "preview",
-        "verdict": f"Unverified: the previous plan {outcome}. It stands in, under the new values, for the next plan.",
+        "verdict": f"Unverified: the previous plan {outcome}. It is replayed here until a new plan is verified.",
         "figures": _figures(result),
         "panels": charts.panels(result)[:_MOST_PREVIEWED],
     }

@@ -3,10 +3,11 @@
 import * as api from "./api.js";
 import { byId, notifyOf } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
-import { PAUSE_MS, draft, drafts, isWriting, open, save, source } from "./draft.js";
+import { PAUSE_MS, draft, drafts, isWriting, open, plainName, save, source } from "./draft.js";
 import { showDrawing } from "./drawing.js";
 import { showOptions } from "./options.js";
 import { comparePins, offerPin, pinCount, showPins } from "./pins.js";
+import { endPreviews, preview } from "./preview.js";
 import { besideBest, clearResult, showResult } from "./results.js";
 import { clearSettings, showSettings } from "./settings.js";
 import { openSidebar, refreshSidebar } from "./sidebar.js";
@@ -21,8 +22,6 @@ let pause;
 // Verified answers for the text as it stands, by request: going back to a tab does not solve again.
 let answers = new Map();
 let lastPlan = null;
-let previewing = false;
-let previewWanted = false;
 
 // The tab that was chosen, or while the scenario does not offer that, the most fitting one.
 const openView = () => (!form || draft.view === "pins" || form.verbs.includes(draft.view) ? draft.view : form.verbs[0]);
@@ -30,7 +29,7 @@ const openView = () => (!form || draft.view === "pins" || form.verbs.includes(dr
 export function openBench(fetched) {
   open(fetched);
   [form, lastPlan, answers] = [null, null, new Map()];
-  showTitle(draft.name.replace(/^epiplan:/, ""));
+  showTitle(plainName(draft.name));
   clearSettings();
   openSidebar();
   chooseView(draft.view);
@@ -54,7 +53,7 @@ function stopWork() {
 }
 
 function stopAll() {
-  previewWanted = false;
+  endPreviews();
   stopWork();
 }
 
@@ -121,8 +120,8 @@ async function run() {
     if (draft.view === "pins") return await runPins(signal);
     const answer = await answerTo(draft.view, signal);
     if (answer.request.verb === "plan") lastPlan = answer.id;
-    previewWanted = false;
-    if (answer.request.verb === "draw" && form.verbs.includes("plan")) await presentBesideBest(answer, signal);
+    endPreviews();
+    if (answer.request.verb === "draw") await presentBesideBest(answer, signal);
     else present(answer);
   } catch (error) {
     if (!signal.aborted) fail(error);
@@ -145,6 +144,8 @@ async function runPins(signal) {
 
 // The drawn plan does not wait for a slow best plan, and is not lost with one that fails.
 async function presentBesideBest(own, signal) {
+  showDrawing(form, { own: own.view.controls });
+  if (!form.verbs.includes("plan")) return present(own);
   if (!answers.has(JSON.stringify(requestFor("plan")))) {
     present(own);
     showProgress("finding the best plan, to compare");
@@ -153,7 +154,7 @@ async function presentBesideBest(own, signal) {
     const best = await answerTo("plan", signal);
     const runs = [{ label: "Best plan", id: best.id }, { label: "Your plan", id: own.id }];
     const compared = await api.ask("compare", { runs }, signal);
-    showDrawing(form, best.view.controls);
+    showDrawing(form, { own: own.view.controls, best: best.view.controls });
     present({ ...own, view: besideBest(own.view, best.view, compared.view, form.uncertain) });
   } catch (failure) {
     signal.throwIfAborted();
@@ -169,23 +170,6 @@ function fail(failure) {
   showFailure(failure, !form);
 }
 
-// One preview at a time, and then one for the latest text: a drag must not queue up work.
-async function preview() {
-  previewWanted = openView() === "plan" && lastPlan !== null;
-  if (previewing) return;
-  previewing = true;
-  while (previewWanted) {
-    const asked = source();
-    const answer = await api.ask("preview", { ...asked, previous: lastPlan }).catch(() => null);
-    if (answer?.view && previewWanted) {
-      showResult(answer.view);
-      showState("preview");
-    }
-    if (asked.text === draft.text) previewWanted = false;
-  }
-  previewing = false;
-}
-
 drafts.addEventListener("writing", () => {
   stopWork();
   showState("working");
@@ -198,7 +182,7 @@ drafts.addEventListener("change", ({ detail }) => {
   refreshSidebar();
   stopWork();
   showState("working");
-  preview();
+  if (openView() === "plan" && lastPlan) preview(lastPlan);
   if (detail.settled) run();
   else if (!isWriting()) pause = setTimeout(run, PAUSE_MS);
 });

@@ -13,10 +13,11 @@ function flattened(periods) {
   const edges = [...new Set(periods.flatMap(({ from, until }) => [from, until]))].sort((a, b) => a - b);
   return edges.slice(1).flatMap((until, at) => {
     const top = periods.findLast((period) => period.from <= edges[at] && until <= period.until);
-    return top ? [{ from: edges[at], until, value: top.value }] : [];
+    return top ? [{ ...top, from: edges[at], until }] : [];
   });
 }
 
+// Those `periods` that name no control are its given course.
 export function canvas(control, time, periods, best, add) {
   const span = control.max - control.min || 1;
   const x = (t) => (100 * t) / time.length;
@@ -29,7 +30,7 @@ export function canvas(control, time, periods, best, add) {
     fill(
       picture,
       time.today > 0 && block({ from: 0, until: time.today, value: control.max }, "past"),
-      flattened(all).map((period) => block(period, "drawn")),
+      flattened(all).map((period) => block(period, period.control ? "drawn" : "given")),
       outline && shape("polyline", { class: "best", points: outline.join(" ") }),
     );
   const reading = make("span", { className: "aside" }, outline && "Dashed: the best plan");

@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { byId, make, notifyOf } from "./dom.js";
-import { draft } from "./draft.js";
+import { draft, stemOf } from "./draft.js";
 
 const menu = byId("downloads");
 const choices = [...menu.querySelectorAll("button")];
@@ -14,7 +14,7 @@ export function offerDownloads(id, kind) {
 }
 
 async function save(extension) {
-  const stem = draft.name.replace(/^.*[:/]|\.toml$/gi, "");
+  const stem = stemOf(draft.name);
   const name = extension === "toml" ? stem : `${stem}-${shown.kind}`;
   const content = extension === "toml" ? new Blob([draft.text]) : await api.download(shown.id, extension);
   const link = make("a", { href: URL.createObjectURL(content), download: `${name}.${extension}` });

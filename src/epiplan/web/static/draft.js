@@ -22,6 +22,8 @@ const announce = (type, detail) => drafts.dispatchEvent(new CustomEvent(type, { 
 
 export const save = () => keep(`draft|${draft.name}`, draft);
 export const source = () => ({ name: draft.name, text: draft.text, uploads: { ...draft.uploads } });
+export const plainName = (name) => name.replace(/^(epiplan|upload):/, "");
+export const stemOf = (name) => name.replace(/^.*[:/]|\.toml$/gi, "");
 export const canUndo = () => history.length > 0;
 export const isWriting = () => writing;
 export const uploadedNames = () => recall("uploaded") ?? [];

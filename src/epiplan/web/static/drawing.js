@@ -8,15 +8,16 @@ import { changed, draft } from "./draft.js";
 const place = byId("drawing");
 const [strips, list] = [make("div"), make("div")];
 let form = null;
-let best = null;
+// The courses that were last verified: { own, best }.
+let courses = {};
 let shownFor = "";
 
-export function showDrawing(latest, bestCourses) {
+export function showDrawing(latest, verified) {
   place.hidden = !latest;
-  if (!latest) return;
-  const wanted = JSON.stringify([draft.name, latest.time, latest.controls]);
-  if (wanted === shownFor && !bestCourses) return;
-  [form, best] = [latest, bestCourses];
+  if (!latest) shownFor = "";
+  const wanted = latest && JSON.stringify([latest.time, latest.controls]);
+  if (!latest || (wanted === shownFor && !verified)) return;
+  [form, courses] = [latest, { ...(wanted === shownFor && courses), ...verified }];
   showStrips();
   if (wanted !== shownFor) showTable();
   shownFor = wanted;
@@ -32,8 +33,12 @@ function setPeriods(periods) {
 function showStrips() {
   const time = calendar(form.time);
   const complete = draft.periods.filter((period) => !Object.values(period).includes(null));
-  const strip = (control) =>
-    canvas(control, time, complete.filter((period) => period.control === control.name), best?.[control.name], (period) => setPeriods([...draft.periods, period]));
+  const add = (period) => setPeriods([...draft.periods, period]);
+  const strip = (control) => {
+    const given = (courses.own?.[control.name] ?? []).filter(({ value }) => value !== control.min);
+    const drawn = complete.filter((period) => period.control === control.name);
+    return canvas(control, time, [...given, ...drawn], courses.best?.[control.name], add);
+  };
   fill(strips, form.controls.map(strip));
 }
 
@@ -44,7 +49,7 @@ function row(period, at, time) {
       showStrips();
       changed(false);
     };
-    return make("td", {}, make(key === "control" ? "select" : "input", { ...properties, onchange, "aria-label": `${label}, period ${at + 1}` }));
+    return make("td", { "data-label": label }, make(key === "control" ? "select" : "input", { ...properties, onchange, "aria-label": `${label}, period ${at + 1}` }));
   };
   const measure = input("Measure", "control", {}, String);
   const choices = form.controls.flatMap(({ name, label, entries }) => [[name, label], ...entries.filter((entry) => entry !== name).map((entry) => [entry, entry])]);

@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { button, byId, fill, make } from "./dom.js";
-import { forgetUploaded, isEdited, uploadedNames } from "./draft.js";
+import { forgetUploaded, isEdited, plainName, uploadedNames } from "./draft.js";
 
 const SHELVES = [
   ["Plan the measures", "Any level at any time: the least that keeps within the limits.", (card) => card.verb === "plan"],
@@ -21,7 +21,7 @@ function card({ name, title, notes, tags }) {
     { className: "card", href: addressOf(name) },
     make("strong", {}, title),
     make("p", {}, notes),
-    make("div", {}, make("code", {}, name.replace(/^epiplan:/, "")), labels.map((label) => make("span", { className: "tag" }, label))),
+    make("div", {}, make("code", {}, plainName(name)), labels.map((label) => make("span", { className: "tag" }, label))),
   );
 }
 
@@ -30,8 +30,8 @@ function uploadedCard(name) {
     forgetUploaded(name);
     showGallery();
   };
-  const remove = button("Remove", forget, { className: "quiet", "aria-label": `Remove ${name}` });
-  return make("div", { className: "removable" }, card({ name, title: name, notes: "Kept in this browser.", tags: [] }), remove);
+  const remove = button("Remove", forget, { className: "quiet", "aria-label": `Remove ${plainName(name)}` });
+  return make("div", { className: "removable" }, card({ name, title: plainName(name), notes: "Uploaded, and kept in this browser.", tags: [] }), remove);
 }
 
 const shelf = (title, note, cards) =>
@@ -41,11 +41,10 @@ export async function showGallery() {
   document.title = "epiplan";
   const { own, examples } = await api.get("gallery");
   examples.sort((one, other) => one.tags.length - other.tags.length); // the plainest first
-  const uploaded = uploadedNames();
   const shelfOf = (example) => Math.max(0, SHELVES.findLastIndex(([, , belongs]) => belongs(example)));
   fill(
     byId("cards"),
-    shelf("Your scenarios", "", [...uploaded.map(uploadedCard), ...own.filter(({ name }) => !uploaded.includes(name)).map(card)]),
+    shelf("Your scenarios", "", [...uploadedNames().map(uploadedCard), ...own.map(card)]),
     SHELVES.map(([title, note], at) => shelf(title, note, examples.filter((each) => shelfOf(each) === at).map(card))),
   );
 }

@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { button, byId, fill, make, notify } from "./dom.js";
-import { draft, setText } from "./draft.js";
+import { draft, setText, stemOf } from "./draft.js";
 import { keep, recall } from "./storage.js";
 
 const MOST_PINS = 6;
@@ -19,7 +19,7 @@ export function offerPin(answer, form, onPinned) {
   pin.onclick = () => {
     if (known()) return notify("This result is pinned already.");
     if (pinCount() >= MOST_PINS) return notify(`${MOST_PINS} results are pinned. Remove one first.`);
-    const values = Object.fromEntries(form.sections.flatMap(({ fields }) => fields).map(({ path, label, text }) => [path.join("."), [label, text]]));
+    const values = Object.fromEntries(form.sections.flatMap(({ fields }) => fields).map(({ path, label, text, options }) => [path.join("."), [label, options?.[text] ?? text]]));
     const label = labelFor(answer.request, values);
     keep("pins", [...pins(), { label, id: answer.id, request: answer.request, values }]);
     notify(`Pinned as “${label}”.`);
@@ -32,7 +32,7 @@ function labelFor(request, values) {
   const first = pins().find((pin) => pin.request.name === request.name);
   const changes = Object.entries(values).filter(([key, [, text]]) => first?.values[key] && first.values[key][1] !== text);
   const words = changes.slice(0, 2).map(([, [name, text]]) => `${name} ${text}`);
-  const named = [words.length ? words : request.name.replace(/^.*[:/]|\.toml$/gi, ""), KINDS[request.verb] ?? []];
+  const named = [words.length ? words : stemOf(request.name), KINDS[request.verb] ?? []];
   const label = named.flat().join(", ").slice(0, 40);
   return pins().some((pin) => pin.label === label) ? `${label} (${pinCount() + 1})` : label;
 }

@@ -39,6 +39,7 @@ export function showLine(line, focus) {
   goToLine(line, focus);
 }
 
+byId("skip").onclick = () => byId("views").querySelector("[aria-selected=true]")?.focus();
 byId("undo").onclick = undo;
 byId("reset").onclick = () => setText(draft.original);
 byId("fold").onclick = () => unfold(!byId("bench").classList.contains("unfolded"));

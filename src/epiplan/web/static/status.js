@@ -16,7 +16,7 @@ const LABELS = {
   cancelled: "Cancelled",
   error: "Error",
 };
-const OPENINGS = { input: "The scenario needs mending", solver: "The run failed", connection: "No connection" };
+const OPENINGS = { input: "This needs mending", solver: "The run failed", connection: "No connection" };
 
 let began = 0;
 let ticker = null;
@@ -62,11 +62,13 @@ export function showFailure(failure, reveal = false) {
   markLine(failure);
   if (!failure) return;
   const { kind, where, message, hint, line } = failure;
+  const [opening, ...quoted] = message.split("\n");
   const place = [line && `line ${line}`, where].filter(Boolean).join(", ");
   fill(
     byId("problem"),
     make("strong", {}, OPENINGS[kind] ?? OPENINGS.solver, place && ` (${place})`),
-    make("p", {}, sentence(message)),
+    make("p", {}, sentence(opening)),
+    quoted.length > 0 && make("pre", {}, quoted.join("\n")),
     hint && make("p", {}, hint),
     line && button(`Go to line ${line}`, () => showLine(line, true)),
   );

@@ -34,8 +34,9 @@ async function takeFiles(files, mostBytes) {
   const digests = (kept) => Object.fromEntries(kept.map(({ name, digest }) => [name, digest]));
   if (opening) {
     const main = mainScenario(sent.filter(({ name }) => isScenario(name)));
-    addUploaded(main.name, main.text, digests(sent.filter((each) => each !== main)));
-    location.hash = addressOf(main.name);
+    const name = `upload:${main.name}`;
+    addUploaded(name, main.text, digests(sent.filter((each) => each !== main)));
+    location.hash = addressOf(name);
   } else {
     Object.assign(draft.uploads, digests(sent));
     notify(`Added ${sent.map(({ name }) => name).join(", ")} to this scenario's files.`);
