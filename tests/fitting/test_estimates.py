@@ -156,3 +156,20 @@ def test_a_slope_that_is_not_finite_does_not_stop_the_fit():
 def test_a_model_that_never_runs_is_a_solver_error():
     with pytest.raises(epiplan.SolverError, match="finite"):
         epiplan.fit(scenario({"ill": series([1, 2, 3], "log(-I)")}))
+
+
+def test_a_switch_on_the_state():
+    def made(data, **parameters):
+        reacting = {"infections": "beta * where(R > trigger, 0.6, 1) * S * I / N"}
+        return scenario(data, {"beta": (0.1, 2), "trigger": (100, 5e4)}, outputs=reacting, parameters=parameters)
+
+    ill = sir(cut=0.4, cut_at=22.3)[1, :60]
+    recovered = 1e5 - sir(times=[22.3])[:2].sum()
+    result = epiplan.fit(made({"ill": series(ill)}, trigger=1000, gamma=0.25))
+    assert values(result) == pytest.approx({"beta": 0.5, "trigger": recovered}, rel=1e-4)
+
+
+def test_a_moment_cannot_be_fitted_on_steps():
+    parameters = {"when": 30, "beta": "where(t < when, 0.5, 0.25)"}
+    with pytest.raises(epiplan.InputError, match="tanh"):
+        epiplan.fit(scenario({"ill": series([20, 25])}, {"when": (5, 50)}, parameters=parameters, time={"step": 1}))

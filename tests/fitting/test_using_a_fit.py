@@ -142,3 +142,11 @@ def test_the_examples_on_real_data_forecast_and_plan(name):
     assert not any(warning["code"] == "unidentified" for warning in result.warnings)
     for rows in result.observations.values():
         assert np.mean((rows["low"] <= rows["observed"]) & (rows["observed"] <= rows["high"])) > 0.85
+
+
+def test_listed_futures_are_frozen_as_they_are():
+    Path("futures.csv").write_text("N\n700\n800\n")
+    source = epiplan.load("school", set={"uncertainty.risk": 0, "uncertainty.file": "futures.csv"})
+    result, thawed = frozen(source, Path("out/fitted.toml"))
+    assert thawed.to_dict()["uncertainty"] == {"risk": 0, "file": "../futures.csv"}
+    assert thawed.to_dict()["parameters"] == {"N": 763, **values(result)}

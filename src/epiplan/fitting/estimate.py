@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.core import progress
 from epiplan.expr.graph import Array
 from epiplan.fitting.bell import Bell
-from epiplan.fitting.descent import Point
+from epiplan.fitting.descent import Point, descend
 from epiplan.fitting.draws import Sampler
 from epiplan.fitting.intervals import Profiles
 from epiplan.fitting.likelihood import Likelihood, Score
@@ -70,7 +70,9 @@ def estimate(spec: FitSpec, cutoff: float) -> Estimate:
         if profiles.lowest.cost > best.cost - SAME_COST:
             break
         z = profiles.lowest.z  # a walk along an interval came upon a better optimum
-    rivals = [point for each in optima[1:] if _widens(ends, point := likelihood.point(each.z), best, likelihood)]
+    close = (each for each in optima[1:] if each.cost < optima[0].cost + 2 * likelihood.threshold)
+    others = (descend(likelihood.point, each.z, 1e-7, most=3) for each in close)
+    rivals = [point for point in others if _widens(ends, point, best, likelihood)]
     return Estimate(likelihood, best, means, ends, tuple(rivals))
 
 

@@ -18,8 +18,14 @@ from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import to_toml
 
 
-def frozen(scenario: Scenario, estimates: Mapping[str, Mapping[str, float]], draws: Array | None, folder: Path) -> str:
-    """`draws` has a row for each estimate, if their doubt is to be kept in [uncertainty]."""
+def frozen(
+    scenario: Scenario,
+    estimates: Mapping[str, Mapping[str, float]],
+    draws: Array | None,
+    folder: Path,
+    remarks: list[str],
+) -> str:
+    """`draws` has a row for each estimate, if their doubt is to be kept in [uncertainty]. `remarks` become comments."""
     data = copy.deepcopy(scenario.document.data)
     ranges = data.pop("fit")["parameters"]
     comments = ["Fitted values, with their 95% intervals:"] if estimates else []
@@ -28,6 +34,7 @@ def frozen(scenario: Scenario, estimates: Mapping[str, Mapping[str, float]], dra
         comments.append(f"  {name} = {amount(each['value'])} ({amount(each['low'])} to {amount(each['high'])})")
     if draws is not None:
         comments += _keep_doubt(data, {name: ranges[name] for name in estimates}, draws)
+    comments += remarks
     _move_files(data, scenario.files, folder)
     return "".join(f"# {line}\n" for line in comments) + ("\n" if comments else "") + to_toml(data)
 

@@ -14,19 +14,39 @@ SAME_COST = 0.02
 _LEAST_STARTS = 7
 _AGREEING = 3
 _FROM_EACH_CLOUD = 6
+_MOST_HOPS = 10
 
 
 def from_starts(likelihood: Likelihood, given: list[Array]) -> list[Point]:
     """The optima, the best first."""
     optima: list[Point] = []
-    for count, z in enumerate(_starts(likelihood, given), 1):
-        progress.report(f"Fitting from start {count}")
+
+    def descend_from(z: Array) -> None:
+        progress.report(f"Fitting from start {len(optima) + 1}")
         optima.append(descend(likelihood.point, z, 1e-3, most=60 + 5 * len(z)))
-        least = min(point.cost for point in optima)
-        if count >= _LEAST_STARTS and sum(point.cost < least + SAME_COST for point in optima) >= _AGREEING:
+
+    for z in _starts(likelihood, given):
+        descend_from(z)
+        if len(optima) >= _LEAST_STARTS and _agreeing(optima) >= _AGREEING:
             break
+    if _agreeing(optima) < len(optima):
+        # There are several optima, and the starts may have missed one that differs in a single parameter.
+        for z in _hops(min(optima, key=lambda point: point.cost).z):
+            descend_from(z)
+    least = min(point.cost for point in optima)
     # Among equals the earliest start wins, so what the data leave open stays near the user's own values.
     return sorted(optima, key=lambda point: max(point.cost, least + SAME_COST / 4))
+
+
+def _agreeing(optima: list[Point]) -> int:
+    least = min(point.cost for point in optima)
+    return sum(point.cost < least + SAME_COST for point in optima)
+
+
+def _hops(z: Array) -> Iterator[Array]:
+    """Copies of `z` with one coordinate far from where it is. Those at a bound come first."""
+    for index in np.argsort(np.minimum(z, 1 - z), kind="stable")[:_MOST_HOPS]:
+        yield np.where(np.arange(len(z)) == index, 0.1 if z[index] > 0.5 else 0.9, z)
 
 
 def _starts(likelihood: Likelihood, given: list[Array]) -> Iterator[Array]:

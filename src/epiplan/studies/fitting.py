@@ -7,8 +7,10 @@ import numpy as np
 
 from epiplan.core.problem import Plan
 from epiplan.core.result import Result
+from epiplan.core.words import listing
 from epiplan.fitting.freezing import frozen
 from epiplan.scenario.scenario import ScenarioLike, load
+from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import prepare_fitted
 from epiplan.verify.judge import judge
 from epiplan.verify.report import make_result
@@ -30,6 +32,14 @@ def fit(scenario: ScenarioLike, holdout: float | None = None) -> Result:
 def frozen_toml(scenario: ScenarioLike, result: Result, folder: str | os.PathLike[str]) -> str:
     """The scenario with the estimates of `result` in place of [fit], as the text of a file to be kept in `folder`."""
     prepared = prepare_fitted(load(scenario), result["holdout"]["length"] if "holdout" in result else None)
-    uncertain = prepared.scenario.root["uncertainty"] and prepared.fitted_names
-    draws = prepared.draw(_DRAWS_TO_FREEZE, np.random.default_rng(0)) if uncertain else None
-    return frozen(prepared.scenario, result["fit"], draws, Path(folder))
+    draws, remarks = None, []
+    if "holdout" in result:
+        remarks.append(
+            f"The last {prepared.scenario.problem.clock.span(result.holdout['length'])} of data were held out."
+        )
+    uncertainty = read_uncertainty(prepared.scenario)
+    if uncertainty and prepared.fitted_names and not uncertainty.listed:
+        draws = prepared.draw(_DRAWS_TO_FREEZE, np.random.default_rng(0))
+        if both := [name for name in prepared.fitted_names if name in uncertainty.table]:
+            remarks.append(f"The draws of {listing(both)} now come from the file in [uncertainty], not from the fit.")
+    return frozen(prepared.scenario, result["fit"], draws, Path(folder), remarks)
