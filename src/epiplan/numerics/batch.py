@@ -108,7 +108,7 @@ class Batch:
         if self._tape:
             end, halfway = self._tape(x, given["u"], given["p"], given["w"], t, np.array([[h]]))
             return halfway, end
-        return self.stepping.method(lambda state, time: self._rates(x=state, t=time, **given)[0], x, t, h)
+        return self.stepping.method(lambda state, time: self._rates(None, x=state, t=time, **given)[0], x, t, h)
 
     def _stretch(self, runs: Runs, times: Array, given: dict[str, Array]) -> Runs:
         """Steps through `times`, within which no input jumps and no total's period begins or ends."""

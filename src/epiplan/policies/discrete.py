@@ -58,6 +58,15 @@ class Lever(ABC):
             moved[rows, index] = self.genes[index].nudged(rng, genomes[rows, index])
         return moved
 
+    def utmost(self) -> Array:
+        """The row, to be repaired, that does the most."""
+        return np.array([gene.high for gene in self.genes])
+
+    def resembling(self, values: Array, leanings: Array) -> Array:
+        """Rows, to be repaired, that act like a value for each period: weaker at a leaning near 0, stronger near 1."""
+        low, high = np.array([(gene.low, gene.high) for gene in self.genes]).T
+        return high - leanings[:, None] * (high - low)
+
     def choices(self, genome: Array) -> Any:
         """What a result shows of one genome, if anything."""
         return None

@@ -43,7 +43,7 @@ class LevelsLever(Branching):
         super().__init__(control, group)
         rest = control.rest.at(edges(control.start, control.end, control.rest.times)[:-1])[group]
         self._values = np.array([REST, *sorted(level for level in set(levels.tolist()) if (rest != level).any())])
-        self._periods = len(control.moments)
+        self._rest, self._periods = float(rest.mean()), len(control.moments)
         self._hold = int(np.clip(np.ceil((hold - 4 * SAME_MOMENT) / control.every), 1, self._periods))
         self.genes = (Choice.among(np.arange(self._values.size)),) * self._periods
         self.moments = np.append(control.moments, control.end)
@@ -96,6 +96,12 @@ class LevelsLever(Branching):
             shifted = np.take_along_axis(genomes, np.clip(periods + side, 0, self._periods - 1), axis=1)
             genomes = np.where(inside, np.where(rng.random((count, 1)) < 0.5, shifted, genomes + side), genomes)
         return genomes
+
+    def resembling(self, values: Array, leanings: Array) -> Array:
+        strengths = np.append(self._rest, self._values[1:])
+        stages = np.argsort(strengths)
+        places = np.interp(values, strengths[stages], np.arange(len(stages)))
+        return stages[np.floor(places + leanings[:, None]).astype(int)].astype(float)
 
     def roots(self, strengths: Array) -> Array:
         # Drafts are copied at every branching, so they are kept small.

@@ -121,7 +121,7 @@ class TriggerLever(Branching):
             genomes[:, tier] = np.maximum(genomes[:, tier], self.genes[tier].above(genomes[:, tier - 1]))
         genomes[:, tiers:] = np.maximum(genomes, self._ranges()[0, len(self.genes) :])[:, tiers:]
         self._lower_tops(genomes)
-        return genomes, np.isfinite(genomes).all(axis=1)
+        return genomes, np.asarray(np.isfinite(genomes).all(axis=1))
 
     def _highest(self) -> Array:
         """The highest value of each gene that leaves room for the others."""
@@ -145,6 +145,9 @@ class TriggerLever(Branching):
             bottoms[:, high] = self.genes[high].at_least(np.maximum(bottoms[:, low], bottoms[:, high]))
         return drafts
 
+    def utmost(self) -> Array:
+        return np.array([gene.high if index in self.strengths else gene.low for index, gene in enumerate(self.genes)])
+
     def choices(self, genome: Array) -> Any:
         tiers = zip(genome.tolist(), genome[self._on].tolist(), genome[self._off].tolist(), strict=False)
         return {"tiers": [{"level": level, "on": on, "off": off} for level, on, off in tiers]}
@@ -160,9 +163,9 @@ class TriggerLever(Branching):
         if not self._reads[index]:
             return parents, drafts
         tier, may_lift = memory[:, _TIER], self._may_lift(memory, self.moments[index])
-        for position, column in reversed(list(enumerate(self._on))):
+        for position, column in reversed(list(enumerate(self._on.tolist()))):
             parents, drafts = self._split(parents, drafts, column, signal[parents], tier[parents] <= position)
-        for position, column in enumerate(self._off):
+        for position, column in enumerate(self._off.tolist()):
             matters = (may_lift & (tier == position + 1))[parents]
             if position + 1 < len(self._on):
                 matters &= drafts[:, self._on[position + 1]] > signal[parents]

@@ -79,7 +79,7 @@ class WindowLever(Branching):
         self._any_length = orders.length.values is None and self.lengths.size == periods.size
 
         start = Choice.among(self.starts if self.starts.size else control.start)
-        lengths = self.lengths if self.starts.size else []
+        lengths = self.lengths if self.starts.size else np.empty(0)
         length = Choice.among(np.append(lengths, 0.0) if self._optional else lengths)
         self.genes = (orders.level, *[start] * self._count, *[length] * self._count)
         self.stated = all(choice.stated for choice in (orders.level, orders.start, orders.length))
@@ -134,6 +134,19 @@ class WindowLever(Branching):
         (starts, lengths), (before, _) = self._orders(moved), self._orders(genomes)
         lengths -= (starts - before) * (rng.random(starts.shape) < 0.5) * (lengths > 0)
         return moved
+
+    def utmost(self) -> Array:
+        return np.repeat([self.genes[0].high, self.genes[1].low, self.genes[-1].high], [1, self._count, self._count])
+
+    def resembling(self, values: Array, leanings: Array) -> Array:
+        """One order at the highest value that is allowed, centred on the effort, and with about as much of it."""
+        level, every = float(self.genes[0].nearest(values.max())), self.control.every
+        effort = (values - self.control.rest.at(self.control.moments)[self.row - self.control.rows.start]).clip(0)
+        lengths = every * effort.sum() / max(abs(level), 1e-300) * 3 ** (2 * leanings - 0.7)
+        middle = np.average(self.control.moments + every / 2, weights=effort + 1e-300)
+        rows = np.zeros((len(leanings), len(self.genes)))
+        rows[:, 0], rows[:, 1], rows[:, 1 + self._count] = level, middle - lengths / 2, lengths
+        return rows
 
     def choices(self, genome: Array) -> Any:
         level, (starts, lengths) = float(genome[0]), self._orders(genome[None])

@@ -7,10 +7,12 @@ import numpy as np
 from epiplan.expr import graph
 from epiplan.expr.graph import Node
 from epiplan.numerics.batch import Batch
-from epiplan.numerics.methods import euler, runge_kutta
+from epiplan.numerics.methods import Method, euler, runge_kutta
 from epiplan.policies.discrete import Lever
 from epiplan.solvers.discrete.loop import Loop
 
+# For each step: how often the rates are worked out, and how often a total looks at its curve.
+_STAGES: dict[Method, tuple[int, int]] = {euler: (1, 1), runge_kutta: (4, 3)}
 _PER_CALL = 2e-6
 _PER_VALUE = 1.2e-9
 _MOST_BYTES = 40e6  # of one batch; a few copies of it are alive at a time
@@ -20,7 +22,7 @@ class Effort:
     def __init__(self, loop: Loop, batch: Batch) -> None:
         model, levers = batch.problem.model, loop.space.levers
         steps = len(batch.stepping.divide(loop.moments)) - 1
-        stages, looks = {euler: (1, 1), runge_kutta: (4, 3)}.get(batch.stepping.method, (16, 3))
+        stages, looks = _STAGES.get(batch.stepping.method, (16, 3))
         curves = [total.args[0] for total in batch.totals if "x" in total.args[0].reads]
         step = stages * (_work([model.rates]) + np.array([8, 5 * model.initial.size]))
         step += looks * (_work(curves) + np.array([8 * len(curves), 4 * sum(curve.size for curve in curves)]))

@@ -1,6 +1,5 @@
 """Discrete and free controls together: candidates for the first, each completed by the best course of the second."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +11,12 @@ from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
 from epiplan.expr.graph import Array
 from epiplan.numerics.stepping import choose_stepping
-from epiplan.policies.discrete import Discrete
 from epiplan.solvers.continuous import solve_continuous
 from epiplan.solvers.discrete.enacting import enact
 from epiplan.solvers.discrete.knots import Knots
 from epiplan.solvers.discrete.leader import Leader
 from epiplan.solvers.discrete.scoring import Scoring
+from epiplan.solvers.discrete.seeding import free_plan
 from epiplan.solvers.discrete.solving import ACCURACY, DOUBT, best_candidate, evolve
 from epiplan.solvers.discrete.space import Space, discrete_levers
 from epiplan.verify.judge import Verdict, judge
@@ -76,13 +75,8 @@ class _Mixer:
     def round_the_free_plan(self) -> None:
         """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""
         self._respond(self._problem.rest)
-        loosened = [
-            each.policy.relaxed(each) if isinstance(each.policy, Discrete) else each for each in self._problem.controls
-        ]
-        if all(loosened) and progress.seconds_left() > 0:
-            with suppress(SolverError):
-                relaxed = replace(self._problem, controls=tuple(filter(None, loosened)))
-                self._respond(solve_continuous(relaxed, thorough=False).plan.schedule)
+        if schedule := free_plan(self._problem):
+            self._respond(schedule)
 
     def descend(self) -> None:
         """Tries near candidates, by ever smaller steps; the free controls make up for each move."""

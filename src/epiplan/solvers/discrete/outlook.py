@@ -95,5 +95,5 @@ class CostSoFar:
         totals = dict(zip(self._batch.totals, runs.tallies, strict=True))
         for total, curve in self._finals.items():
             if runs.t < total.data.end:
-                totals[total] = curve(**self._batch.inputs(runs))[0]
+                totals[total] = curve(None, **self._batch.inputs(runs))[0]
         return np.nan_to_num(self._cost(totals, p=runs.p)[0][0], nan=0.0, posinf=0.0, neginf=0.0)

@@ -13,7 +13,9 @@ from epiplan.solvers.discrete.evolution import search
 from epiplan.solvers.discrete.found import scored
 from epiplan.solvers.discrete.leader import Leader
 from epiplan.solvers.discrete.rounding import rounded
+from epiplan.solvers.discrete.scores import gains
 from epiplan.solvers.discrete.scoring import Scoring
+from epiplan.solvers.discrete.seeding import seeds
 from epiplan.solvers.discrete.space import Space
 from epiplan.solvers.discrete.tree import Tree
 from epiplan.solvers.discrete.tuning import tune
@@ -25,28 +27,29 @@ DOUBT = 2e-4
 
 # Shares of the work, in the seconds of `Effort`.
 _FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
-_MOST_JOINT_LEVERS = 8  # with more, a wide sweep of their joint tree finds less than taking turns does
+# With more levers than this, a sweep of their joint tree finds less than taking turns does, unless it is small.
+_MOST_JOINT_LEVERS, _LARGEST_CROWDED_TREE = 8, math.log(1e6)
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
 
-def best_candidate(space: Space, share: float = 1.0, seeds: Array | None = None) -> tuple[Array, Verdict]:
-    """The best genome and its verdict, for a `share` of the usual work."""
+def best_candidate(space: Space, share: float = 1.0, known: Array | None = None) -> tuple[Array, Verdict]:
+    """The best genome and its verdict, for a `share` of the usual work. `known` are genomes to start from."""
     stepping, doubt = choose_stepping(space.problem, ACCURACY), DOUBT
     for _ in range(3):
         leader = Leader(space)
-        proven, scoring = _lead(space, stepping, doubt, leader, share, seeds)
+        proven, scoring = _lead(space, stepping, doubt, leader, share, known)
         assert leader.genome is not None
-        verdict = leader.verdict()
-        error = scoring.calibrate(leader.genome, verdict) if progress.seconds_left() > 0 else 0.0
+        genome, verdict = leader.genome, leader.verdict()
+        error = scoring.calibrate(genome, verdict) if progress.seconds_left() > 0 else 0.0
         trusted = error <= 1 and verdict.holds == leader.holds
         if trusted or (verdict.holds and not proven):
             break
         # The steps were too long for this plan, as happens where the rates jump.
         stepping = replace(stepping, longest=stepping.longest / (1 if space.problem.clock.step else 3))
-        doubt, seeds = doubt * min(max(error, 1.0), 50.0), leader.runners.genomes
+        doubt, known = doubt * min(max(error, 1.0), 50.0), leader.runners.genomes
     optimality = "proven" if proven and trusted else "heuristic"
     plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else _caveats(space, leader))
-    return leader.genome, replace(verdict, plan=plan)
+    return genome, replace(verdict, plan=plan)
 
 
 def _caveats(space: Space, leader: Leader) -> tuple[dict[str, str], ...]:
@@ -65,26 +68,38 @@ def _caveats(space: Space, leader: Leader) -> tuple[dict[str, str], ...]:
 
 
 def _lead(
-    space: Space, stepping: Stepping, doubt: float, leader: Leader, share: float, seeds: Array | None
+    space: Space, stepping: Stepping, doubt: float, leader: Leader, share: float, known: Array | None
 ) -> tuple[bool, Scoring]:
     """Finds the leader, and says whether it is proven best."""
-    scoring = Scoring(space, stepping, doubt, overruns=False)
-    if seeds is not None:
-        leader.rate(scoring, seeds)
-    complete = _explore(scoring, leader, True, share)
+    scoring, choosing = Scoring(space, stepping, doubt, overruns=False), sum(not each.stated for each in space.levers)
+    crowded = choosing > _MOST_JOINT_LEVERS and space.log_size > _LARGEST_CROWDED_TREE
+    if known is not None or crowded:
+        leader.rate(scoring, seeds(space) if known is None else known)
+    complete = not crowded and _explore(scoring, leader, True, share)
     if not leader.holds:
         # Nothing holds, or nothing was found to. Overruns now count, so what was scored without them starts anew.
         scoring, before = Scoring(space, stepping, doubt, overruns=True), leader.runners.genomes
         leader.forget()
         leader.none_holds = complete
         leader.rate(scoring, np.vstack([before, space.landmarks()]))
-        complete = _explore(scoring, leader, False, share)
+        complete = not crowded and _explore(scoring, leader, False, share)
     if not complete:
-        take_turns(scoring, leader, share * _TURNS)
-        evolve(scoring, leader, share * _EVOLUTION)
-        if leader.genome is not None and progress.seconds_left() > 0:
-            leader.swap(rounded(space, scoring, leader.genome, scoring.effort.width(0.05, 40, 600)))
+        _improve(scoring, leader, share)
     return complete, scoring
+
+
+def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
+    space, effort = scoring.space, scoring.effort
+    take_turns(scoring, leader, share * _TURNS)
+    evolve(scoring, leader, share * _EVOLUTION * min(1 + len(space.levers) // 20, 4))
+    if space.tunable and len(space.levers) <= _MOST_JOINT_LEVERS:
+        # Now that the levels are about right, the tree may know better dates or thresholds for them.
+        before = leader.key
+        Tree(scoring, leader, leader.holds).beam(effort.width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
+        if gains(leader.key, before, 0.0):
+            evolve(scoring, leader, share * _EVOLUTION / 3)
+    if leader.genome is not None and progress.seconds_left() > 0:
+        leader.swap(rounded(space, scoring, leader.genome, effort.width(0.05, 40, 600)))
 
 
 def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bool:
@@ -96,11 +111,10 @@ def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bo
         return True
     if not leader.holds:
         leader.rate(scoring, scoring.space.landmarks())
-    if len(scoring.space.levers) > _MOST_JOINT_LEVERS:
-        return False
     outcome = tree.beam(wide)
     if scoring.space.tunable:
-        tree.beam(wide // 2, reach=0.12)
+        for reach in (0.3, 0.1):
+            tree.beam(wide // 2, reach)
     elif not outcome.complete and outcome.left_out < _HOPE_OF_EXHAUSTING:
         progress.report("Proving the best plan")
         outcome = tree.exhaust(min(wide, 12_000), share * _EXHAUSTION)

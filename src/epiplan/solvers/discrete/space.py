@@ -53,14 +53,16 @@ class Space:
         genomes, valid = self.repair(rows)
         return genomes[valid][first_of_each(genomes[valid])]
 
+    @cached_property
+    def log_size(self) -> float:
+        """The logarithm of the number of rows that the genes allow, valid or not."""
+        return sum(math.inf if gene.values is None else math.log(gene.values.size) for gene in self.genes)
+
     def listed(self, most: int) -> Array | None:
         """Every genome; None if there are more than `most`, or too many to count."""
-        options = [gene.values for gene in self.genes if gene.values is not None]
-        size = sum(math.log(len(values)) for values in options)
-        if len(options) < len(self.genes) or size > math.log(min(200 * most, _MOST_LISTED_VALUES / len(options))):
+        if self.log_size > math.log(min(200 * max(most, 1), _MOST_LISTED_VALUES / len(self.genes))):
             return None
-        rows = combinations(options)
-        genomes = self.valid(rows)
+        genomes = self.valid(combinations([gene.values for gene in self.genes if gene.values is not None]))
         return genomes if len(genomes) <= most else None
 
     def landmarks(self) -> Array:
@@ -69,14 +71,7 @@ class Space:
         even = low + np.linspace(0, 1, 5)[:, None] * (high - low)
         strong = even.copy()
         strong[:, self.strengths] = high[self.strengths]
-        # The earliest start with the longest length: a low first gene after the strength, and all else high.
-        early = np.where([i - 1 in self._last_strengths for i in range(len(low))], low, high)
-        return self.valid(np.vstack([even, strong, early]))
-
-    @cached_property
-    def _last_strengths(self) -> set[int]:
-        pairs = zip(self.levers, self.columns, strict=True)
-        return {columns.start + lever.strengths[-1] for lever, columns in pairs if lever.strengths}
+        return self.valid(np.vstack([even, strong, np.hstack([lever.utmost() for lever in self.levers])]))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Random genomes. In half of them, the groups of a control act alike."""
