@@ -237,3 +237,18 @@ def test_a_sweep_with_no_figure_or_limit_shows_its_compartments():
     runs = [{"set": {"a": a}, **epiplan.simulate(epiplan.load(decay, set={"a": a}))} for a in (1, 2)]
     (panel,) = charts.panels({"command": "sweep", "run": "simulate", "vary": {"a": [1, 2]}, "runs": runs})
     assert [lines(panel)[f"a = {a}"]["y"][-1] for a in (1, 2)] == pytest.approx(np.exp([-1, -2]), rel=1e-5)
+
+
+def test_a_curve_gets_its_own_panel_only_if_its_limit_flattens_it(results):
+    def curves(result):
+        return [panel["title"]["text"] for panel in of_kind(result, "curve")]
+
+    assert curves(results("window")) == ["dead"]
+    assert curves(epiplan.simulate("washington-actual")) == ["in_hospital", "dead"]  # 102 in 5,070 beds
+
+
+def test_other_optima_are_drawn_beside_the_plan(results):
+    other = {"objective": 50, "figures": {}, "controls": {"u": [{"from": 0, "until": 100, "value": 0.5}]}}
+    drawn = lines(*of_kind({**results("plan"), "alternatives": [other]}, "alternatives"))
+    assert len(drawn) == 2
+    assert (drawn["Alternative 1: 50"]["x"], drawn["Alternative 1: 50"]["y"]) == ([0, 100], [0.5, 0.5])

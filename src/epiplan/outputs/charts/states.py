@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epiplan.core.words import amount, listing
 from epiplan.expr.graph import Array
@@ -20,8 +21,9 @@ def compartment_panels(run: Reading) -> list[Spec]:
     """Totals over groups, in panels of like size, so that the susceptible do not flatten the sick."""
     compartments = run.about["compartments"]
     totals = {name: run.rows(run.series, name, by).sum(axis=0) for name, by in compartments.items()}
-    sizes = {name: extent(np.abs(values))[1] for name, values in totals.items()}
-    shown = [[name] for name, by in compartments.items() if (f"sum({name})" if by else name) in _limited(run)]
+    sizes = {name: _size(values) for name, values in totals.items()}
+    limited = _limited(run)
+    shown = [[name] for name, by in compartments.items() if (f"sum({name})" if by else name) in limited]
     sets = [names for names in _of_like_size(sizes) if names not in shown]
     return [_compartments(run, {name: totals[name] for name in names}) for names in sets[:_MOST_PANELS]]
 
@@ -72,12 +74,25 @@ def _of_like_size(sizes: dict[str, float]) -> list[list[str]]:
 
 
 def _limited(run: Reading) -> set[str]:
-    return {run.limited(name) for name, limit in run.about["limits"].items() if limit["every_moment"]}
+    """What the limits' panels show, except where a distant bound flattens it there."""
+    sides = run.result["limit_series"]
+    flattened = {
+        name
+        for name in run.about["limits"]
+        if name in sides["left"] and _SHARED_AXIS * _size(sides["left"][name]) < _size(sides["right"][name])
+    }
+    limits = run.about["limits"].items()
+    return {run.limited(name) for name, limit in limits if limit["every_moment"] and name not in flattened}
+
+
+def _size(values: ArrayLike) -> float:
+    return extent(np.abs(floats(values)))[1]
 
 
 def curve_panels(run: Reading) -> list[Spec]:
     """Every curve that a limit's panel does not already show."""
-    curves = [(name, by) for name, by in run.about["curves"].items() if name not in _limited(run)]
+    limited = _limited(run)
+    curves = [(name, by) for name, by in run.about["curves"].items() if name not in limited]
     curves.sort(key=lambda curve: len(curve[1]))
     return [_grouped_curve(run, name, by) if by else _curve(run, name) for name, by in curves[:_MOST_PANELS]]
 
