@@ -130,3 +130,8 @@ def test_a_long_record_keeps_few_forecasts():
     decisions = run("waning", {"time.length": 1500}).decisions
     assert len(decisions["t"]) == len(decisions["fallback"]) == len(decisions["states"]["I"]) == 1500
     assert 100 <= len(decisions["forecasts"]) <= 200
+
+
+def test_a_stiff_model_is_steered_like_its_slow_part():
+    fast = {"compartments.F": 0.01, "equations.F": "5000 * (I - F)", "limits.capacity": "F <= cap"}
+    assert run("flatten", {**THRESHOLD, **fast}).controls == run("flatten", THRESHOLD).controls

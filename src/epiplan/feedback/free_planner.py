@@ -11,9 +11,7 @@ from epiplan.feedback.choice import Margins, Outlook
 from epiplan.feedback.horizon import Horizon, Shape, Situation
 from epiplan.feedback.resolver import Resolver
 from epiplan.feedback.timeline import Timeline
-from epiplan.numerics.stepping import choose_stepping
 
-_ACCURACY = 3e-6
 _SAMPLES = 8
 _MOST_SHAPES = 32
 
@@ -21,7 +19,7 @@ _MOST_SHAPES = 32
 class FreePlanner:
     def __init__(self, timeline: Timeline, horizon: Horizon) -> None:
         self._horizon, self._problem = horizon, timeline.problem
-        self._stepping = choose_stepping(timeline.problem, _ACCURACY)
+        self._stepping = timeline.solver_stepping
         self._resolvers: dict[Shape, Resolver] = {}
         self._last: tuple[float, Schedule] | None = None
         self._samples = _states_at_rest(timeline)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -16,7 +17,8 @@ from epiplan.numerics.stepping import choose_stepping, step_function
 from epiplan.numerics.symbolic import Buffered, Symbolic, as_function
 from epiplan.scenario.feedback import Feedback
 
-_ACCURACY = 1e-8
+_ACCURACY = 3e-6
+_FINER = 3  # than a solver's steps, which takes the error well below a limit's tolerance
 _MOST_VALUES = 200_000_000
 
 
@@ -29,7 +31,8 @@ class Timeline:
     def __init__(self, feedback: Feedback) -> None:
         self.feedback = feedback
         self.problem = problem = feedback.problem
-        self.stepping = choose_stepping(problem, _ACCURACY)
+        self.solver_stepping = rough = choose_stepping(problem, _ACCURACY)
+        self.stepping = rough if problem.clock.step else replace(rough, longest=rough.longest / _FINER)
         self.controls = len(problem.rest.values)
         self.times = self._grid()
         starts = self.times[:-1]
