@@ -74,7 +74,7 @@ def rebound(verdict: Verdict) -> list[dict[str, Any]]:
 
 
 def _extended(limit: Limit, end: float) -> Limit | None:
-    """The limit from its own end until `end`. A bound on one peak counts; budgets and final values belong to the run."""
+    """The limit from its own end until `end`. A bound on one peak counts; budgets and final values do not."""
     if not limit.every_moment:
         totals = graph.totals_in([limit.gap])
         if len(totals) != 1 or totals[0].data.kind != "peak":

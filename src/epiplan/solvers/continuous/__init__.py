@@ -1,6 +1,7 @@
 """Plans for controls that may take any value in each period."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -8,8 +9,11 @@ from epiplan.core import progress
 from epiplan.core.problem import Plan, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
+from epiplan.solvers.continuous.pinning import pinned
 from epiplan.solvers.continuous.search import Search
 from epiplan.verify.judge import Verdict, judge
+
+_PINNINGS = 4
 
 
 def solve_continuous(
@@ -20,8 +24,22 @@ def solve_continuous(
     `start` is a plan to refine, in place of a search from several. Unless `thorough`, a plan that breaks the limits
     has the least excess, but maybe not the least overrun or cost.
     """
+    known = at_rest = judge(problem, Plan(problem.rest))
+    if not pinned(problem, at_rest.run):
+        return _solve(at_rest, start, alternatives, thorough)
+    found = []
+    for _ in range(_PINNINGS):
+        stand_in = pinned(problem, known.run) or problem
+        known = judge(problem, _solve(judge(stand_in, at_rest.plan), start, False, thorough).plan)
+        found.append(known)
+        start = known.plan.schedule
+    return reduce(lambda best, other: other if other.beats(best) else best, found)
+
+
+def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thorough: bool) -> Verdict:
+    problem = at_rest.run.problem
     for refinement in (1.0, 4.0):
-        search = Search(problem, refinement)
+        search = Search(at_rest, refinement)
         if not search.grid.count:
             return judge(problem, Plan(search.grid.schedule(np.empty(0)), "proven", prices=_no_prices(search.at_rest)))
         search.prepare(quick_look=start is None)

@@ -6,9 +6,10 @@ import numpy as np
 
 from epiplan.core.problem import TOLERANCE
 from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import Aim, Nearness, Point
+from epiplan.solvers.continuous.engine import Aim, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.settling import Settled, excesses, settle
+from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.stage import Setting
 
 _ROOM = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
@@ -82,8 +83,10 @@ def _slopes(level: Level, settled: Settled) -> Array:
 
 def _settled(level: Level, point: Point, aim: Aim, setting: Setting) -> Settled | None:
     engine = level.engine(elastic=True)
-    point = engine.solve(Point(point.z), aim, setting, "near")
-    return settle(engine, point, aim, setting) if point.converged else None
+    moved = engine.solve(Point(point.z), aim, setting, "near")
+    if not moved.converged and isinstance(engine, Shooting):
+        moved = linear_engine(engine.formulation).solve(point, aim, setting, "near")
+    return settle(engine, moved, aim, setting) if moved.converged else None
 
 
 def _better(old: Settled, new: Settled | None) -> Settled:

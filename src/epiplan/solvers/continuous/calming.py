@@ -24,7 +24,7 @@ def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions)
     for strength in (30.0, 3.0, 0.3):
         aim = settled.aim.pulled(grid, even, strength)
-        point = resolve(engine, settled.point, aim, setting)
+        point = resolve(engine, settled.point, aim, setting, "near")
         calmer = point.z[: grid.count]
         if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
             break

@@ -53,3 +53,10 @@ class Engine(Protocol):
     formulation: Formulation
 
     def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point: ...
+
+
+def linear_engine(formulation: Formulation) -> Engine:
+    """The slower but surer engine. It is loaded late, since it needs SciPy."""
+    from epiplan.solvers.continuous.reduced import Reduced
+
+    return Reduced(formulation)

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
-
+from epiplan.core import progress
 from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import COST_A_STAGE, Aim, Engine, Nearness, Point
+from epiplan.solvers.continuous.engine import COST_A_STAGE, Aim, Engine, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.scales import Scales
+from epiplan.solvers.continuous.settling import resolve
 from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting
@@ -22,8 +22,6 @@ _LAST_WIDTH = 3e-4
 
 def is_large(sketcher: Sketcher) -> bool:
     states = len(sketcher.terms.live)
-    if sketcher.stage.implicit:
-        return False  # the adjoint sweep has no stiff step
     return states > SHOOTING_STATES or sketcher.grid.size * (states + len(sketcher.grid.base)) > SHOOTING_VARIABLES
 
 
@@ -32,15 +30,12 @@ class Level:
         self.sketcher, self.scales, self.grid = sketcher, scales, sketcher.grid
         self.setting = replace(setting, base=self.grid.base)
         self.sharp = replace(self.setting, width=_LAST_WIDTH)
+        self._rugged = False
         self.engine = cache(self._engine)
 
     def _engine(self, elastic: bool = False) -> Engine:
         formulation = Formulation(self.sketcher, self.scales, elastic)
-        if not is_large(self.sketcher):
-            return Shooting(formulation)
-        from epiplan.solvers.continuous.reduced import Reduced
-
-        return Reduced(formulation)
+        return linear_engine(formulation) if is_large(self.sketcher) else Shooting(formulation)
 
     def sketch(self, decisions: Array) -> Sketch:
         return self.sketcher(decisions, self.sharp)
@@ -72,12 +67,30 @@ class Level:
         setting = self.setting
         while self.sketcher.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
             narrower = replace(setting, width=setting.width / 10)
-            moved = engine.solve(point, aim, narrower, "warm")
-            moved = moved if moved.converged else engine.solve(point, aim, narrower, "near")
+            moved = resolve(engine, point, aim, narrower, "near")
             if not moved.converged:
                 break
             point, setting = moved, narrower
         return point, setting
 
     def descend(self, engine: Engine, decisions: Array, aim: Aim, nearness: Nearness) -> Point:
-        return engine.solve(self.start(engine, decisions), aim, self.setting, nearness)
+        """A local optimum.
+
+        Far from one, IPOPT can lose its way among states that span many decades. Linear programming, whose every
+        step is a true run, does not; once it has been needed, it takes all the far starts.
+        """
+        start = self.start(engine, decisions)
+        if not (self._rugged and nearness == "far"):
+            point = engine.solve(start, aim, self.setting, nearness)
+            if point.converged or is_large(self.sketcher) or progress.seconds_left() < 0:
+                return point
+        self._rugged = True
+        point = linear_engine(engine.formulation).solve(start, aim, self.setting, nearness)
+        if not point.converged or nearness == "far":
+            return point
+        polished = engine.solve(Point(point.z), aim, self.setting, "near")
+        return min(polished, point, key=lambda each: self._value(each, aim)) if polished.converged else point
+
+    def _value(self, point: Point, aim: Aim) -> float:
+        cost = self.sketcher(point.z[: self.grid.count], self.setting).cost
+        return aim.weight * cost + float((aim.linear + aim.quadratic * point.z) @ point.z)

@@ -111,7 +111,7 @@ class Reduced:
 
     def _stake(self, state: _State, aim: Aim) -> float:
         """The size of the cost now, which may have fallen far below the one that it was scaled by."""
-        return float(np.clip(abs(state.value), 1e-3, 1.0))
+        return float(np.clip(abs(aim.weight * state.rows[0] / self._size) or abs(state.value), 1e-2, 1.0))
 
     def _state(self, z: Array, aim: Aim, setting: Setting) -> _State:
         form = self.formulation

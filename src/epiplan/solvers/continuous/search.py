@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.core import progress
-from epiplan.core.problem import Plan, Problem
+from epiplan.core.problem import Plan
 from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
 from epiplan.expr.graph import Array
@@ -13,7 +13,7 @@ from epiplan.numerics.stepping import choose_stepping, choose_steppings
 from epiplan.solvers.continuous import starts
 from epiplan.solvers.continuous.breach import least_breach, least_excess
 from epiplan.solvers.continuous.calming import calmed
-from epiplan.solvers.continuous.engine import Nearness, Point
+from epiplan.solvers.continuous.engine import Aim, Nearness, Point
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.level import Level, is_large
 from epiplan.solvers.continuous.scales import learn_scales
@@ -36,13 +36,12 @@ _MOST_ALTERNATIVES = 2
 class _Optimum:
     decisions: Array
     cost: float
-    point: Point
 
 
 class Search:
-    def __init__(self, problem: Problem, refinement: float = 1.0) -> None:
-        self.problem, self.terms = problem, Terms(problem)
-        self.at_rest = judge(problem, Plan(problem.rest))
+    def __init__(self, at_rest: Verdict, refinement: float) -> None:
+        problem = at_rest.run.problem
+        self.problem, self.terms, self.at_rest = problem, Terms(problem), at_rest
         self.rough, stepping = choose_steppings(problem, (_COARSE_ACCURACY, _ACCURACY))
         self.stepping = stepping if problem.clock.step else replace(stepping, longest=stepping.longest / refinement)
         self.grid = Grid(self.terms, self.stepping)
@@ -84,17 +83,31 @@ class Search:
         """The size of changes in the cost that matter."""
         return max(min(abs(cost), self.spread), 1e-6 * self.spread) if cost else 0.1 * self.spread or 1.0
 
+    def _descend(
+        self, level: Level, decisions: Array, expected: float, evenness: float, nearness: Nearness
+    ) -> tuple[Point, Aim]:
+        """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
+        engine = level.engine()
+        size = max(self._size(expected), 0.2 * abs(level.sketch(decisions).cost - expected))
+        for _ in range(3):
+            aim = level.pulled(level.aim(engine, size), evenness)
+            point = level.descend(engine, decisions, aim, nearness)
+            decisions = point.z[: level.grid.count]
+            reached = self._size(level.sketch(level.grid.tidy(decisions)).cost)
+            if not point.converged or reached > size / 20 or progress.seconds_left() < 0:
+                break
+            size = reached
+        return point, aim
+
     def optima(self, plans: list[Array]) -> list[_Optimum]:
         """Local optima on the coarse grid, best first. The search goes on while starts end in different places."""
-        level, found, tried = self.coarse, [], 0
-        engine = level.engine()
+        level, found = self.coarse, []
         for tried, decisions in enumerate(plans, 1):
             progress.report(f"searching from start {tried}")
-            aim = level.aim(engine, self.cost_size)
-            point = level.descend(engine, decisions, level.pulled(aim, _EVENNESS), "far")
+            point, _ = self._descend(level, decisions, self.typical_cost, _EVENNESS, "far")
             if point.converged:
                 decisions = point.z[: level.grid.count]
-                found.append(_Optimum(decisions, level.sketch(decisions).cost, point))
+                found.append(_Optimum(decisions, level.sketch(decisions).cost))
             costs = [optimum.cost for optimum in found]
             agreed = len(found) == tried >= _LEAST_STARTS and np.ptp(costs) <= 2e-3 * self._size(min(costs))
             if agreed or progress.seconds_left() < 0:
@@ -105,10 +118,7 @@ class Search:
         """The verified local optimum near a plan."""
         progress.report("refining the plan")
         engine = level.engine()
-        aim = level.pulled(level.aim(engine, self._size(cost)), _LAST_EVENNESS)
-        point = level.descend(engine, level.decisions(schedule), aim, nearness)
-        if not point.converged and nearness == "near" and progress.seconds_left() > 0:
-            return self.refined(level, schedule, cost, "far")
+        point, aim = self._descend(level, level.decisions(schedule), cost, _LAST_EVENNESS, nearness)
         if not point.converged:
             return None
         point, setting = level.sharpen(engine, point, aim)
@@ -145,7 +155,7 @@ class Search:
         return self._with_alternatives(sorted(held, key=lambda verdict: verdict.cost)) if held else None
 
     def _best_of_large(self) -> Verdict | None:
-        """Each start is dear here, so a second is tried only where a limit on the states can make plans differ in kind."""
+        """Starts are dear here: a second is tried only where a limit on the states can make plans differ in kind."""
         sketches = [self.ranked[0]]
         if np.isfinite(self.terms.path_moved_from).any():
             sketches.append(
@@ -163,8 +173,8 @@ class Search:
         if self.coarse.breach(self.ranked[0]) == 0 or is_large(self.fine.sketcher):
             return True
         found = []
-        for plan in [self.ranked[0].decisions, *starts.choose_starts(self.coarse, self.sketches, _MOST_STARTS)]:
-            point, excess = least_excess(self.coarse, plan, "near")
+        for plan in [self.ranked[0].decisions, *starts.choose_starts(self.coarse, self.sketches, 4)]:
+            point, excess = least_excess(self.coarse, plan, "far" if found else "near")
             found += [(excess, point.z[: self.coarse.grid.count])] if point.converged else []
             if (point.converged and excess < 1e-6) or progress.seconds_left() < 0:
                 break
@@ -200,7 +210,6 @@ class Search:
         progress.report("looking for the least breach")
         fine, start = self.fine, start or self.coarse.grid.schedule(self.ranked[0].decisions)
         point, _ = least_excess(fine, fine.decisions(start), "near")
-        point = point if point.converged else least_excess(fine, fine.decisions(start), "far")[0]
         settled = least_breach(fine, point, self.cost_size, thorough) if point.converged else None
         if settled is None:
             return None

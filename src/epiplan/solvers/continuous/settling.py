@@ -9,8 +9,9 @@ from epiplan.core.problem import TOLERANCE, Plan
 from epiplan.errors import SolverError
 from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import Aim, Engine, Point
+from epiplan.solvers.continuous.engine import Aim, Engine, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.stage import Setting
 from epiplan.verify import chebyshev
 from epiplan.verify.judge import Verdict, judge
@@ -65,10 +66,15 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
     return best
 
 
-def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Point:
-    """Solves again after a small change."""
-    moved = engine.solve(point, aim, setting, "warm")
-    return moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
+def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting, nearness: Nearness = "warm") -> Point:
+    """Solves again after a small change; `nearness` says how small. Only IPOPT's points have a memory."""
+    if point.memory is not None:
+        moved = engine.solve(point, aim, setting, "warm")
+        moved = moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
+        if moved.converged or progress.seconds_left() < 0:
+            return moved
+    surer = linear_engine(engine.formulation) if isinstance(engine, Shooting) else engine
+    return surer.solve(point, aim, setting, nearness)
 
 
 def excesses(form: Formulation, verdict: Verdict) -> tuple[Array, Array]:

@@ -16,11 +16,13 @@ from epiplan.solvers.continuous.formulation import Formulation, Triplets
 from epiplan.solvers.continuous.stage import Setting
 
 _OPTIONS = {
-    "print_level": 0, "sb": "yes", "tol": 1e-6, "constr_viol_tol": 1e-8, "compl_inf_tol": 1e-5, "max_iter": 400,
+    "print_level": 0, "sb": "yes", "tol": 1e-6, "constr_viol_tol": 1e-8, "compl_inf_tol": 1e-5, "max_iter": 120,
     "acceptable_tol": 1e-3, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 12,
     "acceptable_obj_change_tol": 1e-7, "bound_relax_factor": 0.0, "nlp_scaling_method": "none",
     "mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivot_order": 6, "min_refinement_steps": 0,
     "mumps_mem_percent": 100, "constr_mult_init_max": 0.0, "option_file_name": "",
+    # The joins must never open wide: IPOPT's own way back is slow, where running the plan again closes them at once.
+    "theta_max_fact": 10.0, "max_resto_iter": 0,
 }  # fmt: skip
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _BY_NEARNESS: dict[Nearness, dict[str, Any]] = {
@@ -145,6 +147,9 @@ class Shooting:
 
     def _solver(self, nearness: Nearness) -> Buffered:
         ipopt = {**_OPTIONS, **_BY_NEARNESS[nearness]}
+        if nearness == "far":
+            # A search that takes long has mostly lost its way, and there is a surer one to turn to.
+            ipopt["max_iter"] = int(np.clip(50_000 / (self._joins + len(self.formulation.low)), 45, 120))
         if (seconds := progress.seconds_left()) < np.inf:
             ipopt["max_wall_time"] = max(seconds, 0.05)
         elif nearness in self._solvers:

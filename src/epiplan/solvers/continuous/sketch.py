@@ -14,7 +14,7 @@ from epiplan.solvers.continuous.stage import Setting, Stage
 
 @dataclass(frozen=True)
 class Sketch:
-    """`states` are the live ones at each stage's end. `paths` are their greatest values, and `gaps` the total limits'."""
+    """Live `states` at each stage's end, the greatest value of each of the `paths`, and the total limits' `gaps`."""
 
     decisions: Array
     states: Array
@@ -79,7 +79,7 @@ class Sketcher:
         return self._varied(u=before, p=setting.p[:, None], w=held)[0]
 
     def limit_sizes(self, sketch: Sketch, setting: Setting) -> Array:
-        """For each limit's entries (every-moment ones first), the size of its bound if that is fixed, else of its terms."""
+        """For each limit's entries (every-moment ones first): its bound's size if that is fixed, else its terms'."""
         terms, grid = self.terms, self.grid
         x = np.ones((len(setting.x), grid.size))
         x[terms.live] = sketch.states

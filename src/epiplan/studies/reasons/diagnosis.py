@@ -32,7 +32,8 @@ def diagnosis(verdict: Verdict) -> dict[str, Any]:
         conflict = _conflict(problem, [each.limit for each in broken])
         remedies = [listing(list(_bounds(broken)))]
         if len(conflict) > 1:
-            remedies += [text for limit in conflict[:_MOST_TRIED] if (text := _bound_alone(problem, limit))]
+            untold = [limit for limit in conflict if [limit] != [each.limit for each in broken]]
+            remedies += [text for limit in untold[:_MOST_TRIED] if (text := _bound_alone(problem, limit))]
         late = [each for each in broken if _broken_at_once(verdict, each)]
         decided = [control for control in problem.controls if control.policy.decisions != "none"]
         remedies += [text for control in decided[:_MOST_TRIED] if (text := _stronger(problem, control))]
