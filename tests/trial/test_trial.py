@@ -1,0 +1,17 @@
+"""A few of the wide trial's scenarios; benchmarks/trial.py runs hundreds."""
+
+import pytest
+from trial.generator import trial
+from trial.referee import worst_breach
+
+import epiplan
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 6, 7, 12])
+def test_a_scenario_that_is_feasible_by_construction_is_planned(seed):
+    case = trial(seed)
+    result = epiplan.plan(case.scenario)
+    sense = -1 if "maximize" in case.scenario["objective"] else 1
+    assert result.status == "ok"
+    assert sense * (result.objective - case.witness.objective) <= 2e-3 * abs(case.witness.objective)
+    assert worst_breach(case.scenario, result.controls) <= 1e-6

@@ -1,0 +1,141 @@
+import datetime as dt
+import math
+
+import numpy as np
+import pytest
+
+import epiplan
+from epiplan.numerics.methods import rosenbrock, runge_kutta
+from epiplan.numerics.stepping import step_function
+
+
+def run(rate, outputs=None, length=5, **tables):
+    time = {"length": length, **tables.pop("time", {})}
+    scenario = {"time": time, "compartments": {"x": 1}, "equations": {"x": rate}, "outputs": outputs or {}}
+    return epiplan.simulate({**scenario, **tables})
+
+
+def test_the_unchecked_sir_peak_is_its_closed_form():
+    peak = 1 - 0.5 * (1 + math.log(0.99 / 0.5))
+    result = epiplan.simulate("flatten")
+    assert result.status == "breached"
+    assert result.limits["capacity"]["worst"] == pytest.approx(peak, rel=1e-9)
+    assert result.limits["capacity"]["at"] == pytest.approx(result.figures["herd_immunity"], abs=1e-5)
+
+
+def test_washington_as_issued():
+    result = epiplan.simulate("washington-actual")
+    assert (result.status, result.objective) == ("ok", 70)
+    assert result.limits["beds"]["worst"] == pytest.approx(101.677, abs=1e-3)
+    assert result.series["date"][61] == "2020-03-23"
+    assert [each["from"] for each in result.controls["u"]] == [0, 61, 131, 320]
+
+
+def test_every_total_matches_calculus():
+    outputs = {
+        "area": "integral(x)",
+        "top": "peak(t * x)",
+        "last": "final(x)",
+        "long": "duration(x > 0.5 or t > 4)",
+        "when": "first(x < 0.1)",
+        "never": "first(x > 2)",
+        "kinked": "integral(where(x > 0.5, x, 0))",
+    }
+    expected = [1 - math.exp(-5), 1 / math.e, math.exp(-5), math.log(2) + 1, math.log(10), None, 0.5]
+    assert list(run("-x", outputs).figures.values()) == pytest.approx(expected, rel=1e-7)
+
+
+def test_totals_of_difference_equations_add_up_the_steps_taken():
+    outputs = {"area": "integral(x)", "top": "peak(x)", "long": "duration(x > 1.2)", "when": "first(x >= 3)"}
+    figures = run("x", outputs, length=1.5, time={"step": 0.5}).figures
+    assert figures == {"area": 0.5 * (1 + 1.5 + 2.25), "top": 3.375, "long": 1.0, "when": 1.5}
+
+
+def test_today_starts_the_totals_and_discounting_weighs_only_the_objective():
+    objective = {"minimize": "area + duration(t < 4) + final(x)", "discount": 0.1}
+    result = run("0", {"area": "integral(x)"}, time={"today": 2}, objective=objective)
+    assert result.figures["area"] == 3
+    assert result.objective == pytest.approx(10 * (1 - math.exp(-0.3)) + 10 * (1 - math.exp(-0.2)) + 1)
+
+
+def test_a_breach_between_rows_is_found():
+    result = run("0", limits={"spike": "x * exp(-((t - 37.4321) / 0.05)^2) <= 0.9"}, length=100)
+    assert result.limits["spike"]["worst"] == pytest.approx(1, rel=1e-8)
+    assert result.limits["spike"]["at"] == pytest.approx(37.4321, abs=1e-4)
+
+
+def test_a_limit_is_checked_on_both_sides_of_a_switch():
+    controls = {"u": {"policy": "fixed", "steps": [[0, 1], [2.5, 0]]}}
+    result = run("1", {"moves": "variation(u)"}, controls=controls, limits={"mixed": "u * x <= 3"})
+    assert (result.limits["mixed"]["worst"], result.limits["mixed"]["at"]) == pytest.approx((3.5, 2.5))
+    assert result.figures["moves"] == 1
+
+
+def test_limits_keep_to_their_periods_and_may_pass_the_end():
+    limits = {
+        "early": {"rule": "x <= 3.5", "until": 2},
+        "late": {"rule": "x >= 3", "from": 2},
+        "beyond": {"rule": "x <= 8", "until": 9},
+        "part": {"rule": "integral(x) <= 4", "until": 2},
+    }
+    result = run("1", limits=limits)
+    assert [each["holds"] for each in result.limits.values()] == [True, True, False, True]
+    assert [each["worst"] for each in result.limits.values()] == pytest.approx([3, 3, 10, 4])
+    assert result.series["t"][-1] == 5
+
+
+@pytest.mark.parametrize(("excess", "holds"), [(0.9e-3, True), (1.1e-3, False)])
+def test_a_limit_holds_to_a_millionth_of_its_largest_term(excess, holds):
+    assert run("0", limits={"net": f"1000 * x - 999 <= 1 - {excess}"}).limits["net"]["holds"] is holds
+
+
+def test_a_short_pulse_in_time_is_not_stepped_over():
+    assert run("where(t > 50.1 and t < 50.2, 10, 0)", {"x1": "final(x)"}, length=300).figures["x1"] == pytest.approx(2)
+
+
+def test_parameters_in_steps_take_dates():
+    parameters = {"k": {"steps": [[dt.date(2019, 1, 1), 1], [dt.date(2020, 1, 15), 3]]}}
+    time = {"start": dt.date(2020, 1, 1), "unit": "week"}
+    assert run("k", {"x1": "final(x)"}, time=time, parameters=parameters).figures["x1"] == pytest.approx(1 + 2 + 9)
+
+
+def test_stiff_rates_sliding_and_deep_troughs():
+    assert run("-1e5 * (x - sin(t))", {"x1": "final(x)"}).figures["x1"] == pytest.approx(math.sin(5), abs=1e-4)
+    assert run("where(x > 0.5, -1, 1)", {"x1": "final(x)"}).figures["x1"] == pytest.approx(0.5, abs=1e-6)
+    assert run("where(t < 60, -x, x)", {"x1": "final(x)"}, length=120).figures["x1"] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_blow_up_says_when_and_where():
+    with pytest.raises(epiplan.SolverError, match=r"blows up at day (0\.999|1:).* x "):
+        run("x^2")
+
+
+def test_a_compartment_below_zero_is_warned_of():
+    scenario = {"time": {"length": 3}, "compartments": {"S": 1, "V": 0}, "flows": {"S -> V": 0.5}}
+    (warning,) = epiplan.simulate(scenario).warnings
+    assert (warning["code"], warning["at"], warning["worst"]) == ("negative", pytest.approx(2), pytest.approx(-0.5))
+
+
+def test_zero_rates_do_what_they_must():
+    def series(**values):
+        return epiplan.simulate(epiplan.load("flatten", set=values)).series
+
+    no_spread, no_recovery = series(beta=0), series(gamma=1e-300)
+    assert no_spread["S"] == pytest.approx(0.99)
+    assert no_spread["I"] == pytest.approx(0.01 * np.exp(-0.25 * no_spread["t"]), rel=1e-7)
+    assert no_recovery["I"] == pytest.approx(1 / (1 + 99 * np.exp(-0.5 * no_recovery["t"])), rel=1e-7)
+    no_waning = epiplan.simulate(epiplan.load("waning", set={"alpha": 0})).series
+    assert (np.diff(no_waning["S"]) <= 0).all()
+    assert (np.diff(no_waning["R"]) >= 0).all()
+
+
+@pytest.mark.parametrize(("method", "order"), [(runge_kutta, 4), (rosenbrock, 3)])
+def test_fixed_steps_converge_at_their_order(method, order):
+    scenario = {"time": {"length": 1}, "compartments": {"x": 1, "y": 0}, "equations": {"x": "-t * x^2", "y": "x * t"}}
+    step = step_function(epiplan.load(scenario).problem, method)
+
+    def error(count):
+        end = step.mapaccum(count)([1, 0], [], [], [], np.arange(count)[None] / count, 1 / count)[0].full()[:, -1]
+        return np.abs(end - [2 / 3, math.log(1.5)]).max()
+
+    assert math.log2(error(16) / error(32)) == pytest.approx(order, abs=0.25)
