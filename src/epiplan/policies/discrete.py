@@ -28,6 +28,7 @@ class Lever(ABC):
     moments: Array  # when it reads its signal or may change its value; from the last on, the value stays
     signal: Node | None = None
     strengths: tuple[int, ...] = ()  # the genes that are levels of the control, and so can be tuned
+    options = 3  # into about how many a run can branch at one moment
     stated = False  # whether nothing is left to choose
 
     def __init__(self, control: Control, group: int) -> None:

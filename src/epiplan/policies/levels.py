@@ -45,6 +45,7 @@ class LevelsLever(Branching):
         self._values = np.array([REST, *sorted(level for level in set(levels.tolist()) if (rest != level).any())])
         self._rest, self._periods = float(rest.mean()), len(control.moments)
         self._hold = int(np.clip(np.ceil((hold - 4 * SAME_MOMENT) / control.every), 1, self._periods))
+        self.options = self._values.size
         self.genes = (Choice.among(np.arange(self._values.size)),) * self._periods
         self.moments = np.append(control.moments, control.end)
 

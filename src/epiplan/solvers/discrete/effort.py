@@ -29,6 +29,8 @@ class Effort:
         turns = sum(len(lever.moments) * _turn(lever) for lever in levers)
         calls, values = steps * step + len(loop.moments) * np.array([50, 20]) + turns
         self._overhead, self._each = float(calls * _PER_CALL), float(values * _PER_VALUE)
+        # Runs branch before they are thinned, so a long list of levels must make batches narrower.
+        self._fan = max(1.0, max(lever.options for lever in levers) / 6)
         remembered = sum(lever.memory(1).size for lever in levers)
         self.bytes_each = 8 * (2 * len(loop.space.genes) + remembered + int(_work([model.rates, *curves])[1]) + 20)
 
@@ -39,6 +41,9 @@ class Effort:
     def width(self, seconds: float, least: int, most: int) -> int:
         """How many runs take that long, besides the overhead, and fit in memory."""
         return int(max(min(max(seconds / self._each, least), most, _MOST_BYTES / self.bytes_each), 4))
+
+    def tree_width(self, seconds: float, least: int, most: int) -> int:
+        return max(int(self.width(seconds, least, most) / self._fan), 4)
 
 
 def _turn(lever: Lever) -> graph.Array:

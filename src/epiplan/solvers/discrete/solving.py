@@ -95,7 +95,7 @@ def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
     if space.tunable and len(space.levers) <= _MOST_JOINT_LEVERS:
         # Now that the levels are about right, the tree may know better dates or thresholds for them.
         before = leader.key
-        Tree(scoring, leader, leader.holds).beam(effort.width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
+        Tree(scoring, leader, leader.holds).beam(effort.tree_width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
         if gains(leader.key, before, 0.0):
             evolve(scoring, leader, share * _EVOLUTION / 3)
     if leader.genome is not None and progress.seconds_left() > 0:
@@ -106,8 +106,8 @@ def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bo
     """Ever wider passes through the tree, each pruned by the leader of the one before, until one leaves nothing out."""
     tree, effort = Tree(scoring, leader, insist), scoring.effort
     progress.report("Trying the candidates" if insist else "Looking for the plan that breaks the limits least")
-    wide = effort.width(share * _WIDE_BEAM, 200, 30_000)
-    if tree.beam(effort.width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
+    wide = effort.tree_width(share * _WIDE_BEAM, 200, 30_000)
+    if tree.beam(effort.tree_width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
         return True
     if not leader.holds:
         leader.rate(scoring, scoring.space.landmarks())
@@ -125,7 +125,7 @@ def evolve(scoring: Scoring, leader: Leader, seconds: float) -> None:
     """Improves on the leader by evolution, and takes continuous levels to the edge as the verifier sees it."""
     space, effort = scoring.space, scoring.effort
     width = effort.width(seconds / 80, 40, 1500)
-    rounds = int(np.clip(seconds / effort.seconds(width), 12, 80))
+    rounds = int(np.clip(seconds / effort.seconds(width), 12 if effort.seconds(width) < 2 else 3, 80))
     if leader.genome is not None and progress.seconds_left() <= 0:
         return
     found = search(space, scoring, leader.runners.genomes, width, rounds)

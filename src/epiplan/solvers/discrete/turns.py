@@ -22,7 +22,7 @@ _NARROWEST = 100
 def take_turns(scoring: Scoring, leader: Leader, seconds: float) -> None:
     """Searches each lever's tree while the others keep the leader's course, for about `seconds` of work a sweep."""
     space = scoring.space
-    width = scoring.effort.width(seconds / len(space.levers), 1, 3000)
+    width = scoring.effort.tree_width(seconds / len(space.levers), 1, 3000)
     for _ in range(_SWEEPS if len(space.levers) > 1 and width >= _NARROWEST else 0):
         before = leader.key
         for lever, columns in zip(space.levers, space.columns, strict=True):
