@@ -20,7 +20,8 @@ from epiplan.numerics.symbolic import Buffered
 # this many values, and bisected between the last that fails and the first that holds.
 _MOST_TRIED = 1001
 _ROUNDING = 1e-12
-_MOST_EXPANDED = 20_000
+# A small forecast costs less than the call to it, so several values are tried in one, as one scalar graph.
+_AT_ONCE, _MOST_EXPANDED = 12, 40_000
 
 
 class Threshold:
@@ -85,19 +86,24 @@ class Threshold:
         return sorted({low, high, *(value for value in self._grid if low < value < high)})
 
     def _least(self, allowed: list[float]) -> float | None:
-        found = next((index for index, value in enumerate(allowed) if self._holds(value)), None)
+        found = self._first_holding(allowed)
         if not found or len(self._grid) > self._top or self._control.policy.decisions == "discrete":
             return None if found is None else allowed[found]
         fails, holds = ((allowed[index] - self._low) / self._feedback.resolution for index in (found - 1, found))
         fails, holds = math.floor(fails + 1e-6), math.ceil(holds - 1e-6)
         while holds - fails > 1:
             middle = (fails + holds) // 2
-            fails, holds = (fails, middle) if self._holds(self._on_grid(middle)) else (middle, holds)
+            fails, holds = (fails, middle) if self._first_holding([self._on_grid(middle)]) == 0 else (middle, holds)
         return min(self._on_grid(holds), allowed[found])
 
-    def _holds(self, value: float) -> bool:
-        self._breaks.inputs[2][0] = value
-        return self._breaks.run() and self._breaks.outputs[0][0] == 0
+    def _first_holding(self, values: list[float]) -> int | None:
+        tried, (breaks,) = self._breaks.inputs[2], self._breaks.outputs
+        for first in range(0, len(values), len(tried)):
+            some = values[first : first + len(tried)]
+            tried[:] = some + some[-1:] * (len(tried) - len(some))
+            if self._breaks.run() and 0 in (counts := breaks.tolist()):
+                return first + counts.index(0)
+        return None
 
     def _raised(self, value: float, extra: float, allowed: list[float]) -> float:
         """The value with the integral term added; for levels, the highest level that this reaches."""
@@ -115,15 +121,15 @@ class Threshold:
         return rows
 
     def _forecast(self) -> ca.Function:
-        """How often the limits break, as a function of (x, p, value, period, rows)."""
+        """How often the limits break under each of some values, as a function of (x, p, values, period, rows)."""
         step = self._one_step()
-        kind = ca.SX if step.is_a("SXFunction") and step.n_instructions() * self._steps < _MOST_EXPANDED else ca.MX
-        x, p, value, period = (kind.sym(f"i{i}", size) for i, size in enumerate([step.numel_in(i) for i in range(4)]))
-        rows = kind.sym("rows", step.numel_in(4), self._steps)
-        breaks = step.mapaccum(self._steps)(x, p, value, period, rows)[1]
-        return ca.Function(
-            "forecast", [x, p, value, period, rows], [ca.densify(ca.sum2(breaks))], {"cse": kind is ca.SX}
-        )
+        small = step.is_a("SXFunction") and step.n_instructions() * self._steps * _AT_ONCE < _MOST_EXPANDED
+        kind, count = (ca.SX, _AT_ONCE) if small else (ca.MX, 1)
+        x, p, period = (kind.sym(name, step.numel_in(i)) for name, i in (("x", 0), ("p", 1), ("period", 3)))
+        values, rows = kind.sym("values", count), kind.sym("rows", step.numel_in(4), self._steps)
+        run = step.mapaccum(self._steps)
+        breaks = ca.vertcat(*(ca.sum2(run(x, p, values[i], period, rows)[1]) for i in range(count)))
+        return ca.Function("forecast", [x, p, values, period, rows], [ca.densify(breaks)], {"cse": small})
 
     def _one_step(self) -> ca.Function:
         timeline, control, reach = self._timeline, self._control, self._feedback.reach
