@@ -11,6 +11,7 @@ from epiplan.core.draws import Draws
 from epiplan.core.problem import TOLERANCE, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
+from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array, Node
 from epiplan.numerics.batch import Batch, Runs
 from epiplan.numerics.events import Events, event_step
@@ -70,7 +71,8 @@ class DrawBatch(Batch):
         rng: np.random.Generator | None = None,
         watcher: Watcher | None = None,
     ) -> None:
-        super().__init__(problem, roots, stepping)
+        self._nominal, (hoisted, self._radii) = problem.model.nominal, _with_radii_hoisted(problem)
+        super().__init__(hoisted, roots, stepping)
         self._rng, self._watcher = rng, watcher
         self.events = Events(problem.model) if rng else None
         if rng:
@@ -78,6 +80,9 @@ class DrawBatch(Batch):
             self._tallies = [Tally(total, stepped=True) for total in self.totals]
 
     def start(self, p: Array | None = None) -> Runs:
+        p = self._nominal[:, None] if p is None else p
+        for radius in self._radii:
+            p = np.vstack([p, evaluate(radius, p=p)])
         runs = super().start(p)
         return replace(runs, x=self.events.whole(runs.x, self._rng)) if self.events and self._rng else runs
 
@@ -104,6 +109,21 @@ class DrawBatch(Batch):
     def _ending(self, runs: Runs) -> dict[str, Array]:
         held = self.problem.model.held
         return {**self.inputs(runs), "w": held.at(runs.t) if self.problem.clock.step else held.before(runs.t)}
+
+
+def _with_radii_hoisted(problem: Problem) -> tuple[Problem, list[Node]]:
+    """A spectral radius of parameters is worked out once a draw, as one more of them, and not in every step."""
+    model, radii = problem.model, list[Node]()
+
+    def rule(node: Node) -> Node | None:
+        if node.op != "radius" or node.reads != {"p"}:
+            return None
+        radii.append(node)
+        return graph.leaf("p", len(model.nominal) + len(radii) - 1)
+
+    (rates,) = graph.rewrite([model.rates], rule)
+    nominal = np.append(model.nominal, np.full(len(radii), np.nan))
+    return replace(problem, model=replace(model, rates=rates, nominal=nominal)) if radii else problem, radii
 
 
 class Ensemble:
@@ -156,8 +176,9 @@ def stepping_for(problem: Problem, draws: Draws) -> Stepping:
     if problem.clock.step or not len(draws.p):
         return usual
     others = [choose_stepping(problem, 10 * _ACCURACY, p) for p in _outermost(draws.p[:, :2000]).T]
-    stiff = [each for each in (usual, *others) if each.method is not usual.method] or [usual, *others]
-    return min(stiff, key=lambda each: each.longest)
+    # A draw that blows up would ask for any shortness, or for a stiff method that steps across the blow-up.
+    shortest = min(each.longest if each.method is usual.method else 0.0 for each in (usual, *others))
+    return replace(usual, longest=max(shortest, usual.longest / 8))
 
 
 def _outermost(p: Array) -> Array:

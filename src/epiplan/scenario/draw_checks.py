@@ -24,8 +24,13 @@ def check_draws(scenario: Scenario, uncertainty: Uncertainty, lines: list[int]) 
     """Raises if draws make a flow or a starting value negative; returns warnings of lesser doubts."""
     if not uncertainty.names:
         return []
-    table, problem = scenario.root["uncertainty"], scenario.compile(uncertainty.names, resting=True)[0]
-    nominal, warnings = problem.model.nominal, []
+    table, problem = scenario.root["uncertainty"], scenario.compile(uncertainty.names)[0]
+    nominal = problem.model.nominal
+    warnings = [
+        f"The draws of {name} change nothing: no flow, output, objective or limit reads it. Dates and the keys of "
+        "controls always take its stated value."
+        for name in _unread(problem)
+    ]
     for row, (name, distribution) in enumerate(uncertainty.distributions.items()):
         p = np.repeat(nominal[:, None], len(_SHARES), axis=1)
         p[row] = distribution.quantile(_SHARES)
@@ -45,6 +50,15 @@ def check_draws(scenario: Scenario, uncertainty: Uncertainty, lines: list[int]) 
     if uncertainty.table:
         warnings += _check_rows(table["file"], problem, uncertainty, lines)
     return [{"code": "range", "message": message} for message in warnings]
+
+
+def _unread(problem: Problem) -> list[str]:
+    model = problem.model
+    roots = [model.initial, model.rates, problem.cost, *(limit.gap for limit in problem.limits)]
+    roots += [output.node for output in (*model.curves.values(), *problem.figures.values())]
+    roots += [signal for control in problem.controls if (signal := getattr(control.policy, "signal", None))]
+    read = {node.data for node in graph.walk(roots, into_totals=True) if node.op == "p"}
+    return [name for position, name in enumerate(model.open_names) if position not in read]
 
 
 def _check_rows(entry: Entry, problem: Problem, uncertainty: Uncertainty, lines: list[int]) -> list[str]:

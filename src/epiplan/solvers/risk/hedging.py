@@ -50,6 +50,8 @@ class Hedger:
         settled = self._refine(_LISTED_ROUNDS if listed else _GUARDING_ROUNDS, guarding=True, recast=not exact)
         rough = not listed and (len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1))
         better = polished(self._rehearsal, self._steady, self._best()) if rough and not self._rules else None
+        if not settled and not better:
+            settled = self._refine(_GUARDING_ROUNDS, guarding=True)
         # Margins are a blunt tool: they rival a polished plan only if they have little left to make up.
         trial = self._proposals[-1].trial
         if not settled and not (better and better.trial.holds and trial.breach > _LITTLE):

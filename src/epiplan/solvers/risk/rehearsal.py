@@ -57,10 +57,13 @@ class Trial:
         return edge
 
     def relative_edge(self, given_up: Array) -> Array:
-        """The same, as a share of the limit's size in that draw."""
+        return self.edge(given_up) / self.sizes_at(given_up)
+
+    def sizes_at(self, given_up: Array) -> Array:
+        """Each limit's size in the draw at its edge."""
         rows, count = np.arange(len(self.order)), self.order.shape[1]
         sizes = self.outcomes.size[rows, self.order[rows, np.clip(given_up, 0, count - 1)]]
-        return self.edge(given_up) / np.where(sizes > 0, sizes, self.sizes)
+        return np.where(sizes > 0, sizes, self.sizes)
 
     @cached_property
     def failing(self) -> Array:

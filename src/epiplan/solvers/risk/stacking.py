@@ -9,6 +9,7 @@ from epiplan.core.model import Model
 from epiplan.core.problem import Limit, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
+from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array, Node
 from epiplan.expr.groups import Grouping, Quantity
 
@@ -78,6 +79,8 @@ def _copied(roots: list[Node], future: Future, first_state: int, first_held: int
             return graph.constant(future.p[node.data : node.data + node.size])
         if node.op == "u" and held.keys() & (rows := range(node.data, node.data + node.size)):
             return graph.stack([held.get(row) or graph.leaf("u", row) for row in rows])
+        if node.args and not node.reads:
+            return graph.constant(evaluate(node))
         return graph.leaf("x", node.data + first_state, node.size) if node.op == "x" else None
 
     return graph.rewrite(roots, rule)
