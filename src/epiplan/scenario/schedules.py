@@ -110,7 +110,7 @@ def _from_result(entry: Entry, names: list[str], scope: Scope) -> tuple[dict[str
         for name in (name for name in names if name in result["controls"]):
             segments = result["controls"][name]
             times, values = [], []
-            for segment, following in zip(segments, [*segments[1:], None], strict=True):
+            for segment, following in zip(segments, [*segments[1:], None], strict=False):
                 times.append(float(segment["from"]))
                 values.append(float(segment["value"]))
                 if following is None or following["from"] > segment["until"] + SAME_MOMENT:
