@@ -100,10 +100,27 @@ def test_every_policy_comes_with_valid_settings(name, policy):
 
 
 def test_drawn_periods_lie_over_each_other_and_over_the_given_course():
-    problem = epiplan.load("flatten", set={"controls.u.steps": [[0, 0.1]]}).problem
+    scenario = epiplan.load("flatten", set={"controls.u.steps": [[0, 0.1]]})
     periods = [{"control": "u", "from": a, "until": b, "value": v} for a, b, v in [(10, 40, 0.5), (20, 30, 0)]]
-    course = [tuple(each.values()) for each in drawn(problem, periods)["controls"]["u"]]
+    result = epiplan.simulate(scenario, schedule=drawn(scenario.problem, periods))
+    course = [tuple(each.values()) for each in result.controls["u"]]
     assert course == [(0, 10, 0.1), (10, 20, 0.5), (20, 30, 0), (30, 40, 0.5), (40, 100, 0.1)]
+
+
+def test_where_nothing_is_drawn_the_fitted_course_stays():
+    fit = {"fit.parameters.past": {"min": 0, "max": 1}, "parameters.past": 0.9, "parameters.beta": 2.5}
+    measure = {"controls.u": {"steps": [[0, "past"]]}, "flows.S -> I": "beta * (1 - u) * S * I / N"}
+    scenario = epiplan.load("school", set={**measure, **fit})
+    result = epiplan.simulate(scenario, schedule=drawn(scenario.problem, []))
+    assert result.controls["u"][0]["value"] == result.fit["past"]["value"] == pytest.approx(1 - 1.689 / 2.5, abs=1e-3)
+    assert not any("no course" in each["message"] for each in result.warnings)
+
+
+def test_a_period_sets_every_group_or_one():
+    scenario = epiplan.load("ages")
+    periods = [{"control": name, "from": 0, "until": 182, "value": v} for name, v in [("v", 0.01), ("v[84+]", 0.02)]]
+    courses = drawn(scenario.problem, periods)["controls"]
+    assert (courses["v[0-4]"][0]["value"], courses["v[84+]"][0]["value"], courses["schools"]) == (0.01, 0.02, [])
 
 
 @pytest.mark.parametrize("wrong", [{"value": 0.6}, {"value": None}, {"until": 5}, {"from": -1}, {"control": "v"}])

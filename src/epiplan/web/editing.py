@@ -13,7 +13,7 @@ from epiplan.scenario.reading import parse_value
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline, to_toml
 from epiplan.web.drafts import Draft
-from epiplan.web.policies import with_policy
+from epiplan.web.policies import with_policy, with_policy_of
 
 Path = tuple[str, ...]
 
@@ -39,6 +39,8 @@ def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[
     """Whole entries, since that is how a scenario replaces those of its base."""
     data = scenario.document.data
     if path[0] == "controls" and path[2:] == ("policy",):
+        if isinstance(value, dict):
+            return [(path[:2], with_policy_of(data["controls"][path[1]], value))]
         return [(path[:2], with_policy(scenario, path[1], str(value)))]
     if path[0] in ("controls", "limits") and len(path) == 3:
         return [(path[:2], _changed(data[path[0]][path[1]], path[2], value))]

@@ -36,6 +36,14 @@ POLICY_FIELDS = {
 }
 # Nobody changes stage a thousand times, and no search would finish.
 _MOST_DECISIONS = {"window": 400, "trigger": 400, "levels": 30}
+_SHAPING = {"policy", *(key for keys, _ in POLICIES.values() for key in keys)}
+
+
+def with_policy_of(table: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+    """The table of a control, with the policy and rhythm that it had earlier."""
+    taken = {*_SHAPING, "every"}
+    kept = {key: value for key, value in table.items() if key not in taken}
+    return {**kept, **{key: value for key, value in earlier.items() if key in taken}}
 
 
 def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
@@ -44,8 +52,7 @@ def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
     control = next((each for each in scenario.compile(resting=True)[0].controls if each.name == name), None)
     if control is None or policy not in POLICIES:
         raise InputError(f"the control '{name}' cannot have the policy '{policy}'")
-    shaping = {"policy", *(key for keys, _ in POLICIES.values() for key in keys)}
-    table = {key: value for key, value in entry.value.items() if key not in shaping}
+    table = {key: value for key, value in entry.value.items() if key not in _SHAPING}
     low, high = float(control.low.max()), float(control.high.min())
     settings: dict[str, Any] = {}
     if policy == "window":

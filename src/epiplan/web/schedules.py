@@ -15,8 +15,8 @@ from epiplan.verify.report import segments
 
 def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Each period sets a control, or one of its groups, over the periods before it. Elsewhere it is at rest."""
-    names = problem.control_names
-    courses = {name: problem.rest.rows([row]) for row, name in enumerate(names)}
+    # Rest is left as gaps, not copied in: a fit may yet change the strength of past measures.
+    courses = dict.fromkeys(problem.control_names, Schedule.constant(np.nan))
     controls = {name: control for control in problem.controls for name in (control.name, *control.names)}
     for number, period in enumerate(periods, 1):
         name, place = period["control"], Place(key=f"period {number}")
@@ -26,7 +26,8 @@ def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> dict[str, A
         for entry in [name] if name in courses else controls[name].names:
             _check_level(controls[name], entry, value, place)
             courses[entry] = courses[entry].overlaid(Schedule.constant(value), start, end).merged()
-    return {"controls": segments(problem, Schedule.stack(list(courses.values())))}
+    whole = segments(problem, Schedule.stack(list(courses.values())))
+    return {"controls": {name: [each for each in own if np.isfinite(each["value"])] for name, own in whole.items()}}
 
 
 def _checked(problem: Problem, period: Mapping[str, Any], place: Place) -> tuple[float, float, float]:
@@ -58,4 +59,4 @@ def carried_over(problem: Problem, earlier: Mapping[str, Any]) -> dict[str, Any]
                 for each in earlier["controls"].get(name, [])
                 if each["until"] > control.start + SAME_MOMENT and control.policy.decisions != "none"
             ]
-    return {"controls": {name: course for name, course in courses.items() if course}}
+    return {"controls": courses}

@@ -22,6 +22,8 @@ let pause;
 // Verified answers for the text as it stands, by request: going back to a tab does not solve again.
 let answers = new Map();
 let lastPlan = null;
+// The search for the best plan beside a drawing, which goes on while periods are drawn.
+let rival = null;
 
 // The tab that was chosen, or while the scenario does not offer that, the most fitting one.
 const openView = () => (!form || draft.view === "pins" || form.verbs.includes(draft.view) ? draft.view : form.verbs[0]);
@@ -54,7 +56,21 @@ function stopWork() {
 
 function stopAll() {
   endPreviews();
+  endRival();
   stopWork();
+}
+
+function endRival() {
+  rival?.work.abort();
+  rival = null;
+}
+
+function rivalAnswer() {
+  if (!rival) {
+    const work = new AbortController();
+    rival = { work, request: JSON.stringify(requestFor("plan")), answer: answerTo("plan", work.signal) };
+  }
+  return rival.answer;
 }
 
 // Only what is on the screen, and verified for the text as it stands, can be pinned or downloaded.
@@ -151,7 +167,7 @@ async function presentBesideBest(own, signal) {
     showProgress("finding the best plan, to compare");
   }
   try {
-    const best = await answerTo("plan", signal);
+    const best = await rivalAnswer();
     const runs = [{ label: "Best plan", id: best.id }, { label: "Your plan", id: own.id }];
     const compared = await api.ask("compare", { runs }, signal);
     showDrawing(form, { own: own.view.controls, best: best.view.controls });
@@ -179,6 +195,7 @@ drafts.addEventListener("change", ({ detail }) => {
   if (byId("bench").hidden) return;
   const current = JSON.stringify(source()).slice(0, -1);
   answers = new Map([...answers].filter(([request]) => request.startsWith(current)));
+  if (!rival?.request.startsWith(current)) endRival();
   refreshSidebar();
   stopWork();
   showState("working");

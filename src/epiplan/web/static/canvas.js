@@ -71,6 +71,6 @@ export function canvas(control, time, periods, best, add) {
     make("figcaption", {}, make("strong", {}, control.label, control.entries.length > 1 && " (every group)"), reading),
     scale("levels", [control.max, control.min].map(shortNumber)),
     picture,
-    scale("times", [0, time.length / 2, time.length].map(time.label)),
+    scale("times", [0, time.length].map(time.label)),
   );
 }

@@ -62,11 +62,7 @@ function text({ label, path }) {
 function menu({ label, path, options }) {
   const select = make("select", {}, Object.entries(options).map(([value, name]) => make("option", { value }, name)));
   const tableKey = (choice) => JSON.stringify([path, choice]);
-  select.onchange = () => {
-    const earlier = tables.get(tableKey(select.value));
-    if (earlier) setField(path.slice(0, -1), earlier);
-    else setField(path, select.value);
-  };
+  select.onchange = () => setField(path, tables.get(tableKey(select.value)) ?? select.value);
   const show = (field) => {
     select.value = field.text;
     if (field.table) tables.set(tableKey(field.text), field.table);
