@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import epiplan
 from epiplan.core.result import Result
 from epiplan.outputs import wording
 from epiplan.outputs.briefing import briefing_html
@@ -105,3 +106,12 @@ def test_in_any_diagram_arrows_join_their_compartments_and_cross_no_box(links):
 def test_save_writes_the_briefing(results, kind, tmp_path):
     results(kind).save(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_bytes() == briefing_html(results(kind)).encode()
+
+
+def test_a_run_too_long_for_a_calendar_gets_a_strip():
+    scenario = {"time": {"length": 1200}, "compartments": {"x": 1}, "equations": {"x": "u"}, "controls": {"u": {}}}
+    result = epiplan.simulate(scenario, schedule={"t": [0, 600, 905], "u": [0, 1, 0]})
+    shades = [
+        each["class"] for tag, each in Parsed(briefing_html(result)).elements if tag == "span" and "title" in each
+    ]
+    assert shades == ["shade-0"] * 60 + ["shade-8"] * 30 + ["shade-4"] + ["shade-0"] * 29

@@ -23,15 +23,20 @@ def measures(result: Content) -> Html:
     title = "The plan" if result["command"] == "plan" else "The measures"
     run = Reading(result)
     calendar = [] if result["command"] == "fit" else [calendars(run), allocations(run)]
-    return section(title, calendar, stages(result))
+    ruled = any(control["policy"] == "trigger" for control in result["about"]["controls"].values())
+    remark = tag("p", "The dates below are when the rule acts in this run; in another future they would differ.")
+    return section(title, bullets(wording.rules(result)), remark if ruled else None, calendar, _stage_tables(result))
 
 
 def stages(result: Content) -> Html:
-    tables = (
+    return joined(bullets(wording.rules(result)), _stage_tables(result))
+
+
+def _stage_tables(result: Content) -> Html:
+    return joined(
         table([label, "Level"], [(stage.period, stage.text) for stage in own], style="stages")
         for label, own in groupby(wording.stages(result), lambda stage: stage.label)
     )
-    return joined(tables, bullets(wording.rules(result)))
 
 
 def estimates(result: Content) -> Html:
