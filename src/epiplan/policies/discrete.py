@@ -83,6 +83,10 @@ class Branching(Lever):
     def roots(self, strengths: Array) -> Array:
         """Drafts with nothing settled but their `strengths`; rows of those that are not valid are left out."""
 
+    def loosened(self, rng: np.random.Generator, genomes: Array) -> Array | None:
+        """A draft for each genome, in which a few of its numbers are open again; None if drafts cannot say that."""
+        return None
+
     @abstractmethod
     def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
         """A draft for each way to act at `moments[index]`: the rows that they come from, and the new drafts."""

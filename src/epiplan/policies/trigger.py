@@ -158,6 +158,14 @@ class TriggerLever(Branching):
         drafts[:, : len(self._on)] = rising
         return drafts
 
+    def loosened(self, rng: np.random.Generator, genomes: Array) -> Array:
+        """Some thresholds are open, and the others may move a little."""
+        tiers, (tops, bottoms) = len(self._on), self._ranges().reshape(2, -1)
+        reach = np.where(rng.random(genomes.shape) < 2.5 / (len(self.genes) - tiers), 1.0, 0.02) * (tops - bottoms)
+        reach[:, :tiers] = 0.0
+        ends = (self.snapped(np.clip(genomes + side * reach, bottoms, tops)) for side in (1, -1))
+        return self._tightened(np.hstack(list(ends)))
+
     def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
         parents = np.arange(len(drafts))
         if not self._reads[index]:

@@ -29,6 +29,7 @@ DOUBT = 2e-4
 _FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
 # With more levers than this, a sweep of their joint tree finds less than taking turns does, unless it is small.
 _MOST_JOINT_LEVERS, _LARGEST_CROWDED_TREE = 8, math.log(1e6)
+_RESTARTS, _NEARBY_SWEEPS = 3, 6
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
 
@@ -92,6 +93,13 @@ def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
     space, effort = scoring.space, scoring.effort
     take_turns(scoring, leader, share * _TURNS)
     evolve(scoring, leader, share * _EVOLUTION * min(1 + len(space.levers) // 20, 4))
+    # Good rules come in several kinds, and a population settles on one. Fresh starts find others.
+    for seed in range(1, 1 + int(share * _RESTARTS) * (scoring.loop.listens and len(space.levers) == 1)):
+        if progress.seconds_left() > 0:
+            fresh = Leader(space)
+            evolve(scoring, fresh, _EVOLUTION / 2, seed)
+            leader.rate(scoring, fresh.runners.genomes[:30])
+    _sweep_nearby(scoring, leader, share)
     if space.tunable and len(space.levers) <= _MOST_JOINT_LEVERS:
         # Now that the levels are about right, the tree may know better dates or thresholds for them.
         before = leader.key
@@ -100,6 +108,18 @@ def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
             evolve(scoring, leader, share * _EVOLUTION / 3)
     if leader.genome is not None and progress.seconds_left() > 0:
         leader.swap(rounded(space, scoring, leader.genome, effort.width(0.05, 40, 600)))
+
+
+def _sweep_nearby(scoring: Scoring, leader: Leader, share: float) -> None:
+    """A rule's cost jumps as its thresholds move, which misleads evolution; a tree sees every jump nearby."""
+    if len(scoring.space.levers) > _MOST_JOINT_LEVERS:
+        return
+    tree, rng, idle = Tree(scoring, leader, leader.holds), np.random.default_rng(0), 0
+    for _ in range(_NEARBY_SWEEPS):
+        before = leader.key
+        if idle == 2 or not tree.nearby(scoring.effort.tree_width(share * _WIDE_BEAM / 2, 200, 15_000), rng):
+            return
+        idle = 0 if gains(leader.key, before, 1e-4) else idle + 1
 
 
 def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bool:
@@ -121,14 +141,14 @@ def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bo
     return outcome.complete
 
 
-def evolve(scoring: Scoring, leader: Leader, seconds: float) -> None:
+def evolve(scoring: Scoring, leader: Leader, seconds: float, seed: int = 0) -> None:
     """Improves on the leader by evolution, and takes continuous levels to the edge as the verifier sees it."""
     space, effort = scoring.space, scoring.effort
     width = effort.width(seconds / 80, 40, 1500)
     rounds = int(np.clip(seconds / effort.seconds(width), 12 if effort.seconds(width) < 2 else 3, 80))
     if leader.genome is not None and progress.seconds_left() <= 0:
         return
-    found = search(space, scoring, leader.runners.genomes, width, rounds)
+    found = search(space, scoring, leader.runners.genomes, width, rounds, seed)
     for _ in range(3 if space.tunable else 0):
         verdict = leader.verdict(found.genome)
         if verdict.margin > -1e-9 or found.keys[0, 0] > 0 or progress.seconds_left() <= 0:

@@ -14,6 +14,7 @@ from epiplan.solvers.discrete.outlook import CostSoFar
 from epiplan.solvers.discrete.pruning import Pruner
 from epiplan.solvers.discrete.roots import roots
 from epiplan.solvers.discrete.scoring import Scoring
+from epiplan.solvers.discrete.space import first_of_each
 from epiplan.solvers.discrete.thinning import Thinner
 
 _WORTH_PRUNING = 50
@@ -51,6 +52,17 @@ class Tree:
         """
         start = self._roots(width // 1000 + 5, max(width // 4, 1), reach)
         return self._explore(start, width, None, max(whole, width))
+
+    def nearby(self, width: int, rng: np.random.Generator) -> bool:
+        """One sweep of the candidates near the best so far. Says whether the levers have such a sweep."""
+        runners = self._leader.runners
+        kinds = runners.genomes[first_of_each(runners.keys[:, :3])]
+        genomes = kinds[(len(kinds) ** rng.random(width // 300 + 1) ** 2).astype(int) - 1]
+        parts = zip(self._levers, self._scoring.space.parts(genomes), strict=True)
+        drafts = tuple(own for lever, part in parts if (own := lever.loosened(rng, part)) is not None)
+        if len(drafts) == len(self._levers):
+            self._explore((self._loop.start(drafts), False), width, None, width)
+        return len(drafts) == len(self._levers)
 
     def exhaust(self, width: int, seconds: float) -> Pass:
         """Every candidate, `width` runs at a time, unless that takes more work than `seconds`."""
