@@ -108,7 +108,7 @@ def test_drawn_periods_lie_over_each_other_and_over_the_given_course():
 
 
 def test_where_nothing_is_drawn_the_fitted_course_stays():
-    fit = {"fit.parameters.past": {"min": 0, "max": 1}, "parameters.past": 0.9, "parameters.beta": 2.5}
+    fit = {"parameters.past": 0.2, "parameters.beta": 2.5, "fit.parameters.past": {"min": 0, "max": 1}}
     measure = {"controls.u": {"steps": [[0, "past"]]}, "flows.S -> I": "beta * (1 - u) * S * I / N"}
     scenario = epiplan.load("school", set={**measure, **fit})
     result = epiplan.simulate(scenario, schedule=drawn(scenario.problem, []))

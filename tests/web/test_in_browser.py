@@ -172,6 +172,31 @@ def test_a_long_solve_shows_progress_and_can_be_cancelled_or_replaced(app, page)
     assert tomllib.loads(app.text)["time"]["length"] == 12 and "Under feedback" in page.inner_text("#verdict")
 
 
+def test_a_drag_ends_with_the_plan_for_where_it_stopped(app, page):
+    app.open("epiplan:washington")
+    slider = page.get_by_role("slider", name="beds")
+    box = slider.bounding_box()
+    slider.hover(position={"x": 0.25 * box["width"], "y": 10})
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.1 * box["width"], box["y"] + 10, steps=15)
+    page.mouse.up()
+    app.reaches("verified")
+    rule = f"in_hospital <= {slider.input_value()}"
+    assert tomllib.loads(app.text)["limits"]["beds"] == rule != "in_hospital <= 5070"
+    assert app.figure() == epiplan.plan(epiplan.load("washington", set={"limits.beds": rule})).objective
+
+
+def test_the_scenario_on_the_command_line_opens_first_and_plays(app, page):
+    page.goto(app.server.url)
+    app.reaches("verified")
+    assert page.inner_text("#title") == "Mine"
+    page.click("#play")
+    page.wait_for_selector("#when:not(:text-is('day 0'))")
+    page.click("#play")
+    page.locator("#charts .cursor_marks line").first.wait_for(state="attached")
+    assert page.inner_text("#play") == "Play"
+
+
 def test_policies_are_pinned_side_by_side(app, page):
     app.open("epiplan:washington")
     page.click("#pin")
