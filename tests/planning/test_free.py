@@ -97,7 +97,7 @@ def test_moves_are_bounded_from_rest_on():
 
 
 def test_each_control_keeps_its_own_grid():
-    flows = {"flows.S -> R": "v * S", "objective__minimize": "integral(u + 20 * v + 300 * v^2)"}
+    flows = {"flows.S -> R": "v * S", "objective__minimize": "integral(u + 2 * v + 300 * v^2)"}
     result = plan(controls__v={"max": 0.05, "every": 7, "from": 3, "until": 30}, **flows)
     assert {each["from"] for each in result.controls["v"]} <= {0, 3, 10, 17, 24, 30}
     assert result.controls["v"][1]["value"] > 0

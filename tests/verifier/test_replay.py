@@ -38,11 +38,11 @@ def test_every_total_matches_calculus():
         "last": "final(x)",
         "long": "duration(x > 0.5 or t > 4)",
         "when": "first(x < 0.1)",
-        "never": "first(x > 2)",
         "kinked": "integral(where(x > 0.5, x, 0))",
     }
-    expected = [1 - math.exp(-5), 1 / math.e, math.exp(-5), math.log(2) + 1, math.log(10), None, 0.5]
+    expected = [1 - math.exp(-5), 1 / math.e, math.exp(-5), math.log(2) + 1, math.log(10), 0.5]
     assert list(run("-x", outputs).figures.values()) == pytest.approx(expected, rel=1e-7)
+    assert run("-x", {"never": "first(x > 2)"}).figures == {"never": None}
 
 
 def test_totals_of_difference_equations_add_up_the_steps_taken():

@@ -22,7 +22,7 @@ from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.scales import learn_scales
 from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
-from epiplan.solvers.continuous.stage import Setting, Stage
+from epiplan.solvers.continuous.stage import POINTS, Setting, Stage
 from epiplan.solvers.continuous.terms import Terms
 
 # Shares of a limit's size. The solver's steps and tolerances err a little, so it aims inside by the first. It aims
@@ -132,7 +132,7 @@ class Resolver:
         grid, paths, high = self._grid, self._terms.limit_paths, form.row_high.copy()
         own = form.path_entry < paths
         entry, stage = form.path_entry[own], form.path_stage[own]
-        times = grid.starts[stage] + grid.lengths[stage] * form.path_point[own] / 2
+        times = grid.starts[stage] + grid.lengths[stage] * form.path_point[own] / (POINTS - 1)
         safety = inside * (_INSIDE + (_INSIDE_AT_END - _INSIDE) * times / grid.times[-1]) * self._moving[entry]
         high[form.path_rows[own]] = -np.arcsinh(shares[entry] + safety) * np.minimum(times / self._period, 1.0)
         high[form.gap_rows] = -shares[paths:] - inside * _INSIDE * self._moving[paths:] + TOLERANCE / 10

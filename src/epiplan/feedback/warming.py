@@ -20,7 +20,7 @@ def moved_on(engine: Shooting, point: Point, elapsed: float, decisions: Array) -
     states, of_variables, of_rows = (each.copy() for each in point.memory)
     of_rows[rows:] = of_rows[rows:].reshape(grid.size - 1, -1)[joins].ravel()
 
-    row_at = np.full((3, form.terms.paths.size, grid.size), -1)
+    row_at = np.full((*form.stage.paths.shape, grid.size), -1)
     row_at[form.path_point, form.path_entry, form.path_stage] = form.path_rows - 1
     sources = row_at[form.path_point, form.path_entry, was[form.path_stage]]
     of_rows[form.path_rows[sources >= 0] - 1] = of_rows[sources[sources >= 0]]

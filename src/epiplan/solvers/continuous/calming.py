@@ -36,16 +36,19 @@ def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
 
 
 def _chatter(grid: Grid, decisions: Array, least: int = _LEAST_REVERSALS) -> Array:
-    """Marks the moves around each one that is soon undone, in controls where that happens often."""
+    """Marks the moves in each stretch where a control turns back at least `least` times in quick succession."""
     jumps = grid.jumps(decisions)
     moves = np.flatnonzero(np.abs(jumps) > _NOTICEABLE)
     first, second = moves[:-1], moves[1:]
-    soon = np.maximum(2, _SOON * np.bincount(grid.row))[grid.row[first]]
-    undone = (jumps[first] * jumps[second] < 0) & (grid.row[first] == grid.row[second]) & (second - first <= soon)
-    undone &= np.bincount(grid.row[first], undone, grid.row.max() + 1)[grid.row[first]] >= least
+    soon = np.maximum(2, _SOON * np.bincount(grid.row))[grid.row]
+    turns = (jumps[first] * jumps[second] < 0) & (grid.row[first] == grid.row[second]) & (second - first <= soon[first])
+    first, second = first[turns], second[turns]
+    apart = (np.diff(second, prepend=-np.inf) > soon[second]) | (np.diff(grid.row[second], prepend=-1) != 0)
+    stretch = np.cumsum(apart)
+    often = np.bincount(stretch)[stretch] >= least
     marks = np.zeros(grid.count + 1)
-    np.add.at(marks, first[undone], 1)
-    np.add.at(marks, second[undone] + 1, -1)
+    np.add.at(marks, first[often], 1)
+    np.add.at(marks, second[often] + 1, -1)
     return (np.cumsum(marks)[:-1] > 0) & (grid.previous >= 0)
 
 

@@ -18,7 +18,7 @@ from epiplan.expr.graph import Array
 from epiplan.numerics.symbolic import Symbolic, lower, sparse
 from epiplan.solvers.continuous.scales import Scales
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
-from epiplan.solvers.continuous.stage import Setting
+from epiplan.solvers.continuous.stage import POINTS, Setting
 
 
 @dataclass
@@ -77,13 +77,15 @@ class Formulation:
         opens = inside & (jumps | ~np.pad(inside, ((0, 0), (1, 0)))[:, :-1])
         moves, closes = terms.path_moves[:, None], self.sketcher.at_path_ends
         if self.stage.stepped:
-            wanted = np.array([opens | (inside & moves), np.zeros_like(inside), closes & (moves | ~inside)])
+            wanted = np.array(
+                [opens | (inside & moves), *np.zeros((2, *inside.shape), dtype=bool), closes & (moves | ~inside)]
+            )
         else:
-            wanted = np.array([opens, inside & moves, (inside & moves) | (closes & ~inside)])
+            wanted = np.array([opens, inside & moves, inside & moves, (inside & moves) | (closes & ~inside)])
         if not elastic:
             # A row that no decision can move would only make the problem look infeasible; the verifier still sees it.
             moved_from = terms.path_moved_from[:, None] + (-SAME_MOMENT if self.stage.stepped else SAME_MOMENT)
-            moved = np.array([grid.starts, grid.times[1:], grid.times[1:]])[:, None] > moved_from
+            moved = np.array([grid.starts, *[grid.times[1:]] * (POINTS - 1)])[:, None] > moved_from
             wanted &= moved | decided | (np.arange(terms.paths.size) >= terms.limit_paths)[:, None]
         self.path_point, self.path_entry, self.path_stage = np.nonzero(wanted)
         self.path_rows = self._rows(len(self.path_entry))
@@ -203,10 +205,10 @@ class Formulation:
 
     def scaled(self, readings: Array) -> Array:
         paths = self.stage.paths.size
-        return np.vstack([np.arcsinh(readings[:paths] / np.tile(self.scales.paths, 3)[:, None]), readings[paths:]])
+        return np.vstack([np.arcsinh(readings[:paths] / np.tile(self.scales.paths, POINTS)[:, None]), readings[paths:]])
 
     def scaled_symbol(self, readings: Symbolic) -> Symbolic:
-        paths, sizes = self.stage.paths.size, ca.DM(np.tile(self.scales.paths, 3))
+        paths, sizes = self.stage.paths.size, ca.DM(np.tile(self.scales.paths, POINTS))
         if not paths:
             return readings
         of_paths, others = ca.vertsplit(readings, [0, paths, self.stage.size])

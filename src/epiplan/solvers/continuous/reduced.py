@@ -1,8 +1,8 @@
 """Single shooting by sequential linear programming, for models with many states.
 
 The states are never variables: one run forward and one sweep back linearize the cost and the rows that are near their
-bounds, with matrix products kept whole. Each decision has its own move limit, which shrinks when it turns back and
-grows when it goes on; that stands in for curvature. An augmented Lagrangian with L-BFGS-B was tried, and crawls.
+bounds, with matrix products kept whole. A move limit for each decision stands in for curvature. The rival, an
+augmented Lagrangian with L-BFGS-B, has cheaper steps but needs thousands of them.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,9 @@ from epiplan.solvers.continuous.sensitivity import Sensitivity
 from epiplan.solvers.continuous.sketch import Sketch
 from epiplan.solvers.continuous.stage import Setting
 
-_STEPS = 200
+_STEPS, _LAST_STEPS = 200, 14
 _FIRST_MOVE = {"far": 0.25, "near": 0.1, "warm": 1e-3}
-_STALLED, _PATIENCE = 2e-4, 8  # done when this many steps gain less than this share of the cost
+_STALLED, _PATIENCE = 1.5e-4, 8  # done when half this many steps differ by less than this share of the cost
 _FEASIBLE = 1e-7
 _BREACH_PRICE = 1e3
 _SWEEP_WORK = 6e8  # entries times rows, for one sweep
@@ -37,6 +37,30 @@ class _State:
     rows: Array
     value: float
     breaches: Array  # the worst of each family of rows
+
+
+class _MoveLimits:
+    """How far each variable may move in one step. Those that enter only linearly have no limit."""
+
+    def __init__(self, curved: Array, first: float) -> None:
+        self._curved, self._last = curved, np.zeros(len(curved))
+        self.radii = np.where(curved, first, np.inf)
+
+    @property
+    def largest(self) -> float:
+        return float(self.radii[self._curved].max())
+
+    def scale(self, factor: float) -> None:
+        self.radii = self.radii * factor
+
+    def halve(self, move: Array) -> None:
+        longest = np.abs(move[self._curved]).max()
+        self.radii = np.where(self._curved, 0.5 * np.minimum(self.radii, longest), np.inf)
+
+    def follow(self, move: Array) -> None:
+        """A limit shrinks where the variable turns back, and grows where it presses on."""
+        factor = np.where(move * self._last < 0, 0.55, np.where(np.abs(move) > 0.99 * self.radii, 1.3, 1.0))
+        self.radii, self._last = np.where(self._curved, np.clip(factor * self.radii, 1e-6, 1.0), np.inf), move
 
 
 class Reduced:
@@ -65,45 +89,46 @@ class Reduced:
 
     def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
         state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
-        radii, last_move = np.where(self._curved, _FIRST_MOVE[nearness], np.inf), np.zeros(len(state.z))
-        history, prices, multipliers = [state], np.zeros(self._families), start.multipliers
-        finishing, linearized = nearness == "warm", None
+        limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
+        state, multipliers = (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting)
+        for _ in range(_LAST_STEPS):
+            # The rows' errors are of second order in the move, so a few ever shorter steps remove them.
+            if multipliers is not None and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
+                break
+            move, duals, reachable = self._move(state, self._linearize(state, aim, setting), limits.radii, aim)
+            trial = self._state(state.z + move, aim, setting)
+            multipliers = duals if multipliers is None else multipliers
+            closer = trial.breaches.sum() < max(state.breaches.sum(), _FEASIBLE)
+            state = trial if closer else state
+            limits.scale(4.0 if closer and not reachable else 0.25)
+            if not 1e-10 < limits.largest < 4:
+                break
+        return Point(state.z, bool(state.breaches.max() < 10 * _FEASIBLE), multipliers)
+
+    def _improve(self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting) -> tuple[_State, Array]:
+        """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
+        history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
         for step in range(_STEPS):
             progress.report(f"improving the plan, step {step + 1}")
             linearized = linearized or self._linearize(state, aim, setting)
-            move, duals, reachable = self._move(state, linearized, radii, aim)
-            if move is None:
-                break
+            move, duals, reachable = self._move(state, linearized, limits.radii, aim)
             if reachable:
-                multipliers = multipliers if finishing and multipliers is not None else duals
-                prices = np.maximum(
-                    0.7 * prices, 1.5 * np.bincount(self._family, np.abs(duals), self._families) / self._size
-                )
+                multipliers, pressures = duals, np.bincount(self._family, np.abs(duals), self._families) / self._size
+                prices = np.maximum(0.7 * prices, 1.5 * pressures)
             trial = self._state(state.z + move, aim, setting)
             charged = prices + (0.05 if reachable else _BREACH_PRICE)
-            merits = [each.value + charged @ each.breaches for each in (*history, trial)]
-            if not merits[-1] <= max(merits[-5:-1]) and not (finishing and trial.breaches.max() < state.breaches.max()):
-                radii = np.minimum(radii, np.where(self._curved, np.abs(move[self._curved]).max(), np.inf)) * 0.5
-                finishing |= radii[self._curved].max() < 1e-4
-                if radii[self._curved].max() < 1e-9 or (finishing and state.breaches.max() < _FEASIBLE):
-                    break
-                continue
-            state, linearized = trial, None
-            history = [*history, state][-_PATIENCE - 1 :]
-            gained = min(merits[: -_PATIENCE // 2] or [np.inf]) - min(merits[-_PATIENCE // 2 :])
-            finishing |= len(merits) > _PATIENCE and gained < _STALLED / 2 * self._stake(state, aim)
-            finishing |= step > _STEPS - 15 or progress.seconds_left() < 0
-            if finishing and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
-                break
-            if finishing:
-                radii = radii * (0.25 if reachable else 4.0)
-                if radii[self._curved].min() > 1:
-                    break  # no move can keep the rows
+            merits = np.array([each.value + charged @ each.breaches for each in (*history, trial)])
+            if merits[-1] <= merits[-4:-1].max():
+                state, linearized, history = trial, None, [*history, trial][-_PATIENCE:]
+                limits.follow(move)
             else:
-                pressing = np.abs(move) > 0.99 * radii
-                radii = np.where(move * last_move < 0, 0.55 * radii, np.where(pressing, 1.3 * radii, radii))
-                radii, last_move = np.where(self._curved, np.clip(radii, 1e-4, 1.0), np.inf), move
-        return Point(state.z, bool(state.breaches.max() < 10 * _FEASIBLE), multipliers)
+                limits.halve(move)
+            tolerance = _STALLED * (self._stake(state, aim) if reachable else merits[-1])
+            stalled = len(merits) > _PATIENCE and np.ptp(merits[-_PATIENCE // 2 - 1 :]) < tolerance
+            still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
+            if stalled or still or progress.seconds_left() < 0:
+                break
+        return state, multipliers
 
     @property
     def _size(self) -> float:
@@ -160,7 +185,7 @@ class Reduced:
             (outer[rows, columns], (places, form.outer_variables[columns])), shape
         )
 
-    def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Any, Array, bool]:
+    def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Array, Array, bool]:
         """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
         form, (watched, jacobian) = self.formulation, linearized
         slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size
@@ -171,7 +196,7 @@ class Reduced:
             (-np.ones(len(rows)), (np.arange(len(rows)), self._family[watched[rows]])), (len(rows), self._families)
         )
         # In units of the largest move, so that the solver's tolerances shrink with it.
-        unit = float(radii[self._curved].max())
+        unit = float(radii[self._curved].max()) or 1.0
         moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit
         answer = linprog(
             1e3 * np.append(slope, np.full(self._families, _BREACH_PRICE)),
@@ -182,7 +207,7 @@ class Reduced:
         )
         multipliers = np.zeros(len(state.rows))
         if answer.x is None:
-            return None, multipliers, False
+            return np.zeros(len(state.z)), multipliers, False
         np.add.at(multipliers, watched[rows], -signs * answer.ineqlin.marginals * self._size / 1e3)
         move = np.clip(answer.x[: len(state.z)] * unit, form.low - state.z, aim.high - state.z)
         return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * _FEASIBLE)

@@ -1,6 +1,6 @@
 """The search for the best free plan: several starts on a coarse grid, then the best of them on the real one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.level import Level, is_large
 from epiplan.solvers.continuous.scales import learn_scales
 from epiplan.solvers.continuous.settling import Settled, prices, settle
-from epiplan.solvers.continuous.sketch import Sketcher
+from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting, Stage
 from epiplan.solvers.continuous.terms import Terms
 from epiplan.verify.judge import Verdict, judge
@@ -27,15 +27,9 @@ _ACCURACY = 3e-4  # of the solver's own steps; settling removes what is left
 _COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
-_EVENNESS, _LAST_EVENNESS = 0.05, 0.001
+_EVENNESS, _LAST_EVENNESS = 0.05, 1e-4
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
-
-
-@dataclass(frozen=True)
-class _Optimum:
-    decisions: Array
-    cost: float
 
 
 class Search:
@@ -59,6 +53,8 @@ class Search:
         scales = learn_scales(coarse, self.sketches, setting)
         self.fine = Level(fine, scales, setting)
         self.coarse = self.fine if coarse is fine else Level(coarse, scales, setting)
+        if quick_look and not is_large(fine) and (released := starts.early_release(self.coarse)):
+            self.sketches.append(released)
         self.ranked = starts.ranked(self.coarse, self.sketches)
         costs = [sketch.cost for sketch in self.ranked] or [0.0]
         self.spread = max(costs) - min(costs)
@@ -94,25 +90,28 @@ class Search:
             point = level.descend(engine, decisions, aim, nearness)
             decisions = point.z[: level.grid.count]
             reached = self._size(level.sketch(level.grid.tidy(decisions)).cost)
-            if not point.converged or reached > size / 20 or progress.seconds_left() < 0:
+            if not point.converged or reached > size / 8 or progress.seconds_left() < 0:
                 break
             size = reached
         return point, aim
 
-    def optima(self, plans: list[Array]) -> list[_Optimum]:
-        """Local optima on the coarse grid, best first. The search goes on while starts end in different places."""
-        level, found = self.coarse, []
-        for tried, decisions in enumerate(plans, 1):
-            progress.report(f"searching from start {tried}")
-            point, _ = self._descend(level, decisions, self.typical_cost, _EVENNESS, "far")
-            if point.converged:
-                decisions = point.z[: level.grid.count]
-                found.append(_Optimum(decisions, level.sketch(decisions).cost))
-            costs = [optimum.cost for optimum in found]
-            agreed = len(found) == tried >= _LEAST_STARTS and np.ptp(costs) <= 2e-3 * self._size(min(costs))
-            if agreed or progress.seconds_left() < 0:
+    def optima(self) -> list[Sketch]:
+        """Local optima on the coarse grid, best first. The search goes on until the best has been reached twice."""
+        level, plans = self.coarse, starts.choose_starts(self.coarse, self.sketches, _MOST_STARTS)
+        found: list[Sketch] = []
+        for tried in range(1, _MOST_STARTS + 1):
+            other = starts.contrary(level, self.sketches, found) if tried == _LEAST_STARTS else None
+            if other is None and not plans:
                 break
-        return sorted(found, key=lambda optimum: optimum.cost)
+            progress.report(f"searching from start {tried}")
+            decisions = plans.pop(0) if other is None else other
+            point, _ = self._descend(level, decisions, self.typical_cost, _EVENNESS, "far")
+            found += [level.sketch(point.z[: level.grid.count])] if point.converged else []
+            found.sort(key=lambda sketch: sketch.cost)
+            twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * self._size(found[0].cost)
+            if (twice and tried >= _LEAST_STARTS) or progress.seconds_left() < 0:
+                break
+        return found
 
     def refined(self, level: Level, schedule: Schedule, cost: float, nearness: Nearness = "near") -> Settled | None:
         """The verified local optimum near a plan."""
@@ -139,7 +138,7 @@ class Search:
             return settled.verdict if settled and settled.verdict.holds else None
         if is_large(self.fine.sketcher):
             return self._best_of_large()
-        kinds = self._kinds(self.optima(starts.choose_starts(coarse, self.sketches, _MOST_STARTS)))
+        kinds = self._kinds(self.optima())
         held: list[Verdict] = []
         for optimum in kinds:
             # Coarse costs are a little off, so a close second is refined too.
@@ -186,8 +185,8 @@ class Search:
         self.ranked.insert(0, sketch)
         return excess < 1e-6
 
-    def _kinds(self, optima: list[_Optimum]) -> list[_Optimum]:
-        kinds: list[_Optimum] = []
+    def _kinds(self, optima: list[Sketch]) -> list[Sketch]:
+        kinds: list[Sketch] = []
         for optimum in optima:
             if all(self._differ(self.coarse.grid, optimum.decisions, optimum.cost, k.decisions, k.cost) for k in kinds):
                 kinds.append(optimum)

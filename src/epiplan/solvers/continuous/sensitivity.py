@@ -12,7 +12,7 @@ from epiplan.numerics.symbolic import Buffered
 from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.sketch import Sketch
-from epiplan.solvers.continuous.stage import Setting, Stage
+from epiplan.solvers.continuous.stage import POINTS, Setting, Stage
 
 _VALUES_AT_ONCE = 4_000_000
 _DENSE_STATES = 60
@@ -71,7 +71,7 @@ class Sensitivity:
         form, states = self._form, len(self._stages.states)
         grid, stage, live = form.grid, form.stage, form.terms.live
         stretch, paths = np.ones(sketch.readings.shape), stage.paths.size
-        stretch[:paths] = 1 / np.hypot(sketch.readings[:paths], np.tile(form.scales.paths, 3)[:, None])
+        stretch[:paths] = 1 / np.hypot(sketch.readings[:paths], np.tile(form.scales.paths, POINTS)[:, None])
         seeds = on_readings.tocoo()
         seed_stage, seed_reading = np.divmod(seeds.col, stage.size)
         # Rows join the sweep when it reaches the last stage that they read.

@@ -18,7 +18,7 @@ from epiplan.verify.judge import Verdict, judge
 
 _ROUNDS = 10
 _STAY_NEAR = 10.0
-_WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
+_WORTH_A_ROUND = 5e-4  # the share of the cost for which a plan that already holds is solved again
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,10 @@ def _errors(form: Formulation, point: Point, verdict: Verdict, setting: Setting)
     if terms.paths.size:
         believed = form.scaled(sketch.readings)[form.stage.paths]
         first, top, last = np.arcsinh(_true_paths(form, verdict) / form.scales.paths[:, None])
-        at_start, at_end = first - believed[0], last - believed[2]
-        inside = np.where(top > np.maximum(first, last), top - believed[1], (at_start + at_end) / 2)
-        errors[form.path_rows] = np.array([at_start, inside, at_end])[form.path_point, form.path_entry, form.path_stage]
+        at_start, at_end = first - believed[0], last - believed[-1]
+        inside = np.where(top > np.maximum(first, last), top - believed[1:-1].max(axis=0), (at_start + at_end) / 2)
+        by_point = np.array([at_start, inside, inside, at_end])
+        errors[form.path_rows] = by_point[form.path_point, form.path_entry, form.path_stage]
     if terms.gaps.size:
         # Peaks have their own rows, so only the sums' error belongs here.
         true = {total: run.value(total)[:, None] for total in sketch.totals}

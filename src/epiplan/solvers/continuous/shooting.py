@@ -29,7 +29,7 @@ _BY_NEARNESS: dict[Nearness, dict[str, Any]] = {
     "far": {"mu_init": 0.1},
     "near": {"mu_init": 1e-3, **dict.fromkeys(_PUSHES, 1e-3)},
     "warm": {
-        "mu_init": 1e-7, "warm_start_init_point": "yes", "max_iter": 60,
+        "mu_init": 1e-7, "warm_start_init_point": "yes", "max_iter": 60, "max_resto_iter": 5,
         **{f"warm_start_{push}": 1e-9 for push in (*_PUSHES, "mult_bound_push")},
     },
 }  # fmt: skip

@@ -41,11 +41,11 @@ class Sketcher:
         controls = grid.controls(decisions) - grid.base + setting.base
         states, readings = self._run(setting.x[terms.live], controls, stage.data(grid, setting))
         with np.errstate(all="ignore"):
-            first, between, last = readings[stage.paths]
+            first, early, late, last = readings[stage.paths]
             if stage.stepped:
                 tops = np.maximum(np.where(self.in_paths, first, -np.inf), np.where(self.at_path_ends, last, -np.inf))
             else:
-                halfway = (first + 2 * between + last) / 4
+                halfway = (early + late) / 2
                 tops = np.where(
                     self.in_paths | self.at_path_ends, np.maximum(np.maximum(first, last), halfway), -np.inf
                 )

@@ -16,6 +16,8 @@ from epiplan.numerics.symbolic import input_symbols, lower, symbol_type
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.terms import Terms
 
+POINTS = 4
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -37,9 +39,10 @@ class Setting:
 class Stage:
     """`function` maps (live states, controls, data) to (live states at the end, readings).
 
-    The readings are each path at the stage's start, its Bernstein point, and its end; then the integrals over the
-    stage, the final values and the curves whose variation counts. A parabola lies below the greatest of its ends and
-    its Bernstein point, so bounding those three bounds the path between the grid's points too.
+    The readings are each path at its POINTS; then the integrals over the stage, the final values and the curves whose
+    variation counts. The points are the stage's start, the Bernstein points of its two halves, and its end. A parabola
+    lies below the greatest of those, so bounding them bounds the path between the grid's points too. One Bernstein
+    point for the whole stage would overstate an even arc, and so reward chatter.
     """
 
     def __init__(self, terms: Terms, method: Method) -> None:
@@ -74,11 +77,11 @@ class Stage:
         data = ca.vertcat(p, w, w_end, h, t)
         self.function = ca.Function("stage", [x, u, data], [ca.densify(end), ca.densify(readings)], {"cse": True})
 
-        sizes = [3 * terms.paths.size, terms.integrals.size, terms.finals.size, terms.variations.size]
+        sizes = [POINTS * terms.paths.size, terms.integrals.size, terms.finals.size, terms.variations.size]
         self.size = sum(sizes)
         # Positions among the readings; those of the paths are by (point, entry).
         paths_at, self.integrals, self.finals, self.variations = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        self.paths = paths_at.reshape(3, terms.paths.size)
+        self.paths = paths_at.reshape(POINTS, terms.paths.size)
 
     def _step(
         self, functions: Sequence[Callable[..., Any]], start: tuple[Any, ...], w_end: Any, h: Any
@@ -89,11 +92,12 @@ class Stage:
         middle, finish = (halfway, u, p, w, t + h / 2), (end, u, p, w_end, t + h)
         first, last = paths(*start), paths(*finish)
         if self.stepped:
-            between, integrals = first, h * integrands(*start)
+            early, late, integrals = first, first, h * integrands(*start)
         else:
-            between = 2 * paths(*middle) - (first + last) / 2
+            centre, lean = paths(*middle), (last - first) / 4
+            early, late = centre - lean, centre + lean
             integrals = h / 6 * (integrands(*start) + 4 * integrands(*middle) + integrands(*finish))
-        return end, [first, between, last, integrals, finals(*finish), varied(*start)]
+        return end, [first, early, late, last, integrals, finals(*finish), varied(*start)]
 
     def as_graph(self) -> tuple[Node, list[Node]]:
         """The same stage as a graph over all states, for the inputs of `graph_inputs`."""

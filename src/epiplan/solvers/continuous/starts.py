@@ -13,7 +13,7 @@ from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.sketch import Sketch
 
-_DIFFERENT = 0.1
+_DIFFERENT, _UNLIKE = 0.1, 0.4
 
 
 def constant_plans(grid: Grid) -> list[Array]:
@@ -21,11 +21,9 @@ def constant_plans(grid: Grid) -> list[Array]:
 
 
 def varied_plans(grid: Grid) -> Iterator[Array]:
-    """Single stretches early and late, and with several controls, each alone and some at random."""
-    used = grid.index >= 0
-    middles = np.zeros(grid.count)
-    middles[grid.index[used]] = np.broadcast_to(grid.starts, used.shape)[used]
-    when = (middles - middles.min()) / max(np.ptp(middles), 1e-300)
+    """More constant levels; single stretches early and late; with several controls, each alone and some at random."""
+    yield from (grid.tidy(np.full(grid.count, share)) for share in (0.17, 0.33, 0.42, 0.58, 0.67, 0.87))
+    when = _progress(grid)
     for (start, end), share in itertools.product(
         itertools.combinations((0, 0.1, 0.2, 0.35, 0.5, 0.7, 1.1), 2), (0.5, 1)
     ):
@@ -57,12 +55,42 @@ def ranked(level: Level, sketches: Sequence[Sketch]) -> list[Sketch]:
 
 
 def choose_starts(level: Level, sketches: Sequence[Sketch], count: int) -> list[Array]:
-    """Rest, the best simple plan and the strongest; then the best of those that are unlike all before."""
+    """Rest and the best simple plan; then the best of those that are unlike all before, and the strongest."""
     order = [sketch.decisions for sketch in ranked(level, sketches)]
-    starts: list[Array] = []
-    for plan in (sketches[0].decisions, *order[:1], sketches[1].decisions, *order[1:]):
-        if len(starts) < count and all(
-            distance(level.grid, plan, other) > (_DIFFERENT if len(starts) < 3 else 0.4) for other in starts
-        ):
+    starts = [sketches[0].decisions]
+    for plan in (*order, sketches[1].decisions):
+        least = _UNLIKE if len(starts) > 1 else _DIFFERENT
+        room = len(starts) < count - (plan is not sketches[1].decisions and count > 3)
+        if room and all(distance(level.grid, plan, other) > least for other in starts):
             starts.append(plan)
     return starts
+
+
+def contrary(level: Level, sketches: Sequence[Sketch], optima: Sequence[Sketch]) -> Array | None:
+    """The cheapest simple plan that holds, among those whose epidemic ends least like that of any of the `optima`."""
+    holding = [sketch for sketch in sketches if level.breach(sketch) == 0]
+    if not holding or not optima or not optima[0].states.size:
+        return None
+    sizes = np.max([np.abs(sketch.states).max(axis=1) for sketch in (*holding, *optima)], axis=0) + 1e-300
+    ends, known = (np.array([sketch.states[:, -1] / sizes for sketch in each]) for each in (holding, optima))
+    unlike = np.abs(ends[:, None] - known).sum(axis=2).min(axis=1)
+    far = [sketch for sketch, how in zip(holding, unlike, strict=True) if how >= 0.6 * unlike.max()]
+    return min(far, key=lambda sketch: sketch.cost).decisions
+
+
+def early_release(level: Level) -> Sketch | None:
+    """Full strength from the first, for as short a time as holds: this pushes the wave past the end."""
+    grid, found = level.grid, None
+    too_short, enough = 0.0, 1.0
+    for _ in range(6):
+        middle = (too_short + enough) / 2
+        sketch = level.sketch(grid.tidy(np.where(_progress(grid) < middle, 1.0, grid.rest)))
+        too_short, enough, found = (too_short, middle, sketch) if level.breach(sketch) == 0 else (middle, enough, found)
+    return found
+
+
+def _progress(grid: Grid) -> Array:
+    """When each decision comes, from 0 for the first to 1 for the last."""
+    used, moments = grid.index >= 0, np.zeros(grid.count)
+    moments[grid.index[used]] = np.broadcast_to(grid.starts, used.shape)[used]
+    return (moments - moments.min()) / max(np.ptp(moments), 1e-300)
