@@ -1,4 +1,4 @@
-"""A few of the wide trial's scenarios; benchmarks/trial.py runs hundreds."""
+"""A few of the wide trial's scenarios; benchmarks/wide_trial.py runs hundreds."""
 
 import pytest
 from trial.generator import trial
