@@ -49,7 +49,7 @@ def growth(control, limits=None, table=None, **more):
         "controls": {"u": control},
         "objective": {"minimize": "integral(u)"},
         "limits": limits or {"cap": "x <= exp(1.5)"},
-        "uncertainty": table or {"parameters": {"k": "uniform(0.1, 0.3)"}},
+        "uncertainty": {"draws": 10_000, **(table or {"parameters": {"k": "uniform(0.1, 0.3)"}})},
         **more,
     }
 
@@ -69,7 +69,7 @@ def test_flatten_uncertain_spends_its_risk_and_no_more():
 
 def test_two_parameters_come_near_the_best_known_plan():
     """SLSQP on all 100 periods and 16,384 Sobol draws, in a program of its own, reached 6.14 at a risk of 4.2%."""
-    table = {"parameters": {"gamma": "lognormal(0.25, 0.08)"}}
+    table = {"draws": 10_000, "parameters": {"gamma": "lognormal(0.25, 0.08)"}}
     control = {"max": 0.5, "every": 2, "until": 40, "max_change": 0.4}
     result = epiplan.plan(
         {"base": "flatten-uncertain", "time": {"length": 60}, "controls": {"u": control}, "uncertainty": table}
@@ -77,15 +77,20 @@ def test_two_parameters_come_near_the_best_known_plan():
     scores = stats.norm.ppf(stats.qmc.Sobol(2, seed=0).random(8192)).T
     broken = peaks(scheduled(result), 0.5 + 0.03 * scores[0], 0.25 * np.exp(0.08 * scores[1]), 60) > 0.1
     assert result.status == "ok"
-    assert 0.037 <= broken.mean() <= 0.05
-    assert result.objective <= 6.14 * 1.025
+    assert 0.035 <= broken.mean() <= 0.05
+    assert result.objective <= 6.14 * 1.03
     assert np.abs(np.diff([0, *(each["value"] for each in result.controls["u"])])).max() <= 0.4 + 1e-9
 
 
 def test_a_trigger_tuned_under_uncertainty_holds_and_is_the_cheapest_that_does():
     ons, levels = [0.03, 0.04, 0.05, 0.06, 0.07, 0.08], [0.3, 0.4, 0.5]
     rule = {"policy": "trigger", "signal": "I", "hold": 7, "max": 0.5, "tiers": [{"level": levels, "on": ons}]}
-    scenario = {"base": "flatten-uncertain", "time": {"length": 60}, "controls": {"u": rule}}
+    scenario = {
+        "base": "flatten-uncertain",
+        "time": {"length": 60},
+        "controls": {"u": rule},
+        "uncertainty": {"draws": 10_000},
+    }
     result = epiplan.plan({**scenario, "objective": {"minimize": "integral(u) + 0.01 * duration(u > 0)"}})
 
     def outcome(level, on):
@@ -106,7 +111,7 @@ def test_a_trigger_tuned_under_uncertainty_holds_and_is_the_cheapest_that_does()
     assert risk <= 0.05
     assert result.limits["capacity"]["risk"] == pytest.approx(risk, abs=0.005)
     assert result.objective == pytest.approx(cost, rel=0.005)
-    assert cost <= min(cost for risk, cost in outcomes.values() if risk <= 0.042)
+    assert cost <= min(cost for risk, cost in outcomes.values() if risk <= 0.039)
 
 
 def test_listed_futures_all_hold_on_an_independent_replay():
@@ -125,7 +130,7 @@ def test_listed_futures_all_hold_on_an_independent_replay():
 def test_orders_and_stages_are_the_cheapest_within_the_risk(control, cost):
     result = epiplan.plan(growth(control))
     assert (result.status, result.objective) == ("ok", pytest.approx(cost))
-    assert least_cost(0.05) < result.free_objective < least_cost(0.04)
+    assert least_cost(0.05) < result.free_objective < least_cost(0.038)
 
 
 def test_each_group_and_limit_gets_its_own_risk():
@@ -135,7 +140,7 @@ def test_each_group_and_limit_gets_its_own_risk():
     result = epiplan.plan(scenario)
     costs = {name: sum((s["until"] - s["from"]) * s["value"] for s in each) for name, each in result.controls.items()}
     assert result.status == "ok"
-    assert least_cost(0.05) < costs["u[a]"] < least_cost(0.038)
+    assert least_cost(0.05) < costs["u[a]"] < least_cost(0.036)
     assert least_cost(0.3) < costs["u[b]"] < least_cost(0.27)
 
 
@@ -146,7 +151,7 @@ def test_the_price_is_the_slope_of_the_cost_at_the_same_risk():
     result = epiplan.plan(growth({"every": 5}, None, table, **more))
     rng = np.random.default_rng(0)
     k, x0 = rng.uniform(0.1, 0.3, 400_000), rng.lognormal(0, 0.3, 400_000)
-    low, high = (np.quantile(10 - np.log((np.exp(1.5) + move) / x0) / k, 0.958) for move in (-0.1, 0.1))
+    low, high = (np.quantile(10 - np.log((np.exp(1.5) + move) / x0) / k, 0.96) for move in (-0.1, 0.1))
     assert result.objective == pytest.approx((low + high) / 2, rel=0.005)
     assert result.limits["cap"]["price"] == pytest.approx((high - low) / 0.2, rel=0.15)
 

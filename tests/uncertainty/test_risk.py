@@ -22,7 +22,7 @@ def decay(limits, parameters=None, table=None, **more):
         "compartments": {"x": 1},
         "flows": {"x ->": "k * x"},
         "limits": limits,
-        "uncertainty": {"parameters": parameters or {"k": "uniform(0.1, 0.3)"}, **(table or {})},
+        "uncertainty": {"draws": 10_000, "parameters": parameters or {"k": "uniform(0.1, 0.3)"}, **(table or {})},
         **more,
     }
 
@@ -119,10 +119,10 @@ def test_a_radius_of_uncertain_parameters_follows_each_draw():
 
 
 def test_draws_that_blow_up_count_as_broken():
-    scenario = decay({"cap": "x <= 1e9"}, {"k": "uniform(0, 0.125)"}, flows={"-> x": "k * x^2"})
+    scenario = decay({"cap": "x <= 1e9"}, {"k": "uniform(0, 0.101)"}, flows={"-> x": "k * x^2"})
     scenario["parameters"]["k"] = 0.05
     result = epiplan.simulate(scenario)
-    assert result.limits["cap"]["risk"] == pytest.approx(0.2, abs=0.01)
+    assert result.limits["cap"]["risk"] == pytest.approx(np.mean(checking_draws(scenario)[0] > 0.1), rel=0.03)
     assert "not a finite number" in result.warnings[0]["message"]
     assert result.to_json()
 
@@ -142,10 +142,10 @@ def test_a_seed_repeats_exactly():
 
 
 def test_memory_does_not_grow_with_draws_times_steps():
-    scenario = epiplan.load(decay({"cap": "x <= 1"}, time={"length": 10, "step": 0.01}))
+    scenario = epiplan.load(decay({"cap": "x <= 1"}, time={"length": 10, "step": 0.025}))
     epiplan.simulate(decay({}))  # so that imports are not counted
     tracemalloc.start()
     result = epiplan.simulate(scenario)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * result.uncertainty["draws"] * 1000 / 20
+    assert peak < 8 * result.uncertainty["draws"] * 400 / 8

@@ -12,7 +12,7 @@ from epiplan.core.problem import TOLERANCE, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
 from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node
+from epiplan.expr.graph import Array, Node, Total
 from epiplan.numerics.batch import Batch, Runs
 from epiplan.numerics.events import Events, event_step
 from epiplan.numerics.methods import euler
@@ -23,6 +23,7 @@ from epiplan.numerics.tallies import Tally
 Course = Callable[[Batch, Array], Runs]
 
 _ACCURACY = 1e-5
+_PROBED, _MOST_HALVINGS = 200, 3
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -169,19 +170,27 @@ class Ensemble:
 
 
 def stepping_for(problem: Problem, draws: Draws) -> Stepping:
-    """Steps that suit the stated values, and draws far to either side of them."""
+    """Steps that suit the stated values, halved while that still changes the runs of the outermost draws."""
     if draws.chance:
         return Stepping(euler, event_step(problem.clock))
-    usual = choose_stepping(problem, _ACCURACY)
+    stepping = choose_stepping(problem, _ACCURACY)
     if problem.clock.step or not len(draws.p):
-        return usual
-    others = [choose_stepping(problem, 10 * _ACCURACY, p) for p in _outermost(draws.p[:, :2000]).T]
-    # A draw that blows up would ask for any shortness, or for a stiff method that steps across the blow-up.
-    shortest = min(each.longest if each.method is usual.method else 0.0 for each in (usual, *others))
-    return replace(usual, longest=max(shortest, usual.longest / 8))
+        return stepping
+    p = draws.p[:, np.union1d(draws.p[:, :_PROBED].argmin(axis=1), draws.p[:, :_PROBED].argmax(axis=1))]
+    sizes = graph.apply("abs", graph.leaf("x", 0, problem.model.initial.size))
+    roots = [graph.total(Total(kind, 0.0, problem.end), sizes) for kind in ("peak", "final")]
 
+    def states(steps: Stepping) -> Array:
+        batch = DrawBatch(problem, roots, steps)
+        return np.array(batch.values(following(problem.rest)(batch, p)))
 
-def _outermost(p: Array) -> Array:
-    """The draws whose parameters are, taken together, nearly the least and nearly the greatest."""
-    order = np.argsort(np.argsort(np.argsort(p, axis=1), axis=1).sum(axis=0), kind="stable")
-    return p[:, order[[len(order) // 200, -1 - len(order) // 200]]]
+    rough = states(stepping)
+    # A draw that blows up would ask for any shortness, so there is a limit.
+    for _ in range(_MOST_HALVINGS):
+        halved = replace(stepping, longest=stepping.longest / 2)
+        fine = states(halved)
+        with np.errstate(invalid="ignore"):
+            if (np.abs(fine - rough) <= 30 * _ACCURACY * fine[0]).all():
+                break
+        stepping, rough = halved, fine
+    return stepping

@@ -12,7 +12,7 @@ from epiplan.verify.judge import judge
 
 _PROBES = 200
 _HALVINGS = 5
-_MOST_REPLAYS = 20
+_MOST_REPLAYS, _MOST_LOST_REPLAYS = 20, 2  # the verifier is slow to give up on a run that blows up
 # A method of order 1, as any is across a jump, is still off by as much as its last halving changed.
 _SAFETY = 4.0
 
@@ -32,7 +32,9 @@ def settle(ensemble: Ensemble, course: Course, draws: Draws, outcomes: Outcomes,
         if halvings >= 3:
             doubtful = doubtful[np.isfinite(outcomes.relative[:, doubtful]).all(axis=0) | (doubtful.size <= _PROBES)]
     if schedule:
-        replay_draws(ensemble, schedule, draws, outcomes, doubtful[:_MOST_REPLAYS])
+        finite = np.isfinite(outcomes.relative[:, doubtful]).all(axis=0)
+        columns = np.append(doubtful[finite][:_MOST_REPLAYS], doubtful[~finite][:_MOST_LOST_REPLAYS])
+        replay_draws(ensemble, schedule, draws, outcomes, columns)
 
 
 def replay_draws(ensemble: Ensemble, schedule: Schedule, draws: Draws, outcomes: Outcomes, columns: Array) -> None:

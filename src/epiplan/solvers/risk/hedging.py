@@ -49,18 +49,24 @@ class Hedger:
         listed = self._rehearsal.listed
         settled = self._refine(_LISTED_ROUNDS if listed else _GUARDING_ROUNDS, guarding=True, recast=not exact)
         rough = not listed and (len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1))
-        better = polished(self._rehearsal, self._steady, self._best()) if rough and not self._rules else None
+        better = self._polished() if rough else None
         if not settled and not better:
             settled = self._refine(_GUARDING_ROUNDS, guarding=True)
         # Margins are a blunt tool: they rival a polished plan only if they have little left to make up.
         trial = self._proposals[-1].trial
         if not settled and not (better and better.trial.holds and trial.breach > _LITTLE):
             self._refine(_MARGIN_ROUNDS, guarding=False)
+        better = better or (self._polished() if rough else None)
         self._proposals += [better] if better else []
         if thorough and not listed and not self._best().trial.holds:
             with suppress(SolverError):
                 self._lessen_risk()
         return self._qualified(self._best(), exact and not rough)
+
+    def _polished(self) -> Proposal | None:
+        """Slopes at the edge say little while most draws are beyond it, and nothing of a rule's leaps."""
+        best = self._best()
+        return None if self._rules or best.trial.far_off else polished(self._rehearsal, self._steady, best)
 
     def _qualified(self, best: Proposal, faithful: bool) -> Proposal:
         """`faithful` says that the few futures stood for all, so that the solver's claims carry over."""

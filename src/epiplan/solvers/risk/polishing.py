@@ -56,7 +56,8 @@ def polished(rehearsal: Rehearsal, steady: Steady, start: Proposal) -> Proposal 
         schedule = grid.schedule(decisions := grid.tidy(decisions))
         trial = rehearsal.trial(schedule)
         proposals.append(Proposal(replace(start.plan, schedule=schedule), schedule, trial))
-        if number and trial.holds and (trims > 0 or rehearsal.spent(trial).any()):
+        stuck = trial.far_off or (trims >= 0 and trial.standing == proposals[-2].trial.standing)
+        if stuck or (number and trial.holds and (trims > 0 or rehearsal.spent(trial).any())):
             break
     best = best_of(proposals)
     if best is start or not best.trial.holds or not problem.objective:

@@ -74,6 +74,11 @@ class Trial:
     def holds(self) -> bool:
         return not self.failing.any()
 
+    @property
+    def far_off(self) -> bool:
+        """Whether a limit fails in most of the draws."""
+        return bool((self.failing & (self.broken > 0.7 * len(self.outcomes.cost))).any())
+
     @cached_property
     def cost(self) -> float:
         with np.errstate(all="ignore"):
