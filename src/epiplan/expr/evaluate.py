@@ -30,7 +30,7 @@ class Program:
         ]
         self._roots = [(slot[root], root.size) for root in roots]
 
-    def __call__(self, totals: Mapping[Node, Array] | None = None, **inputs: Array) -> list[Array]:
+    def __call__(self, totals: Mapping[Node, Array] | None = None, /, **inputs: Array) -> list[Array]:
         """Inputs are named as in INPUTS, and all have two dimensions. Results may be views: do not write to them."""
         values: list[Any] = self._constants.copy()
         for index, kind, rows in self._inputs:
@@ -47,7 +47,7 @@ class Program:
         ]
 
 
-def evaluate(node: Node, totals: Mapping[Node, Array] | None = None, **inputs: Array) -> Array:
+def evaluate(node: Node, totals: Mapping[Node, Array] | None = None, /, **inputs: Array) -> Array:
     return Program([node])(totals, **inputs)[0]
 
 
