@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.result import Result, plain
 from epiplan.core.words import amount, listing
 from epiplan.outputs import charts, wording
@@ -14,7 +15,9 @@ from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.wording.evidence import interval
 from epiplan.outputs.wording.terms import differs_from_baseline
 
-_MOST_FIGURES, _MOST_PREVIEWED, _MOST_MOMENTS, _MOST_READINGS = 4, 4, 1000, 12
+_MOST_FIGURES, _MOST_MOMENTS, _MOST_READINGS = 4, 1000, 12
+# Drawing a chart takes the page a tenth of a second, for which the verified plan may have to wait.
+_MOST_PREVIEWED = 2
 
 
 def of_run(result: Result) -> dict[str, Any]:
@@ -72,7 +75,9 @@ def _figures(result: Result) -> list[dict[str, str]]:
 
 def _moments(run: Reading) -> dict[str, Any]:
     """What the scrubber reads out. Groups are added up, or for a control, averaged."""
-    rows = np.unique(np.linspace(0, len(run.t) - 1, _MOST_MOMENTS).round().astype(int))
+    # A series has further rows at each switch, but the scrubber should move evenly.
+    count = min(_MOST_MOMENTS, round(run.t[-1] / np.diff(run.t).max()) + 1)
+    rows = np.unique(np.searchsorted(run.t, np.linspace(0, run.t[-1], count) - SAME_MOMENT))
     readings = {}
     for name, control in run.about["controls"].items():
         label = control["label"] + (" (mean)" if control["by"] else "")

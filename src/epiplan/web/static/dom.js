@@ -26,7 +26,7 @@ export function notify(text) {
   noticeTimer = setTimeout(() => (byId("notice").hidden = true), 3000 + 50 * text.length);
 }
 
-export const sentence = (text) => text.replace(/^[a-z](?=[a-z]* )/, (letter) => letter.toUpperCase());
+export const sentence = (text) => text.replace(/^(?!epiplan)[a-z](?=[a-z]* )/, (letter) => letter.toUpperCase());
 
 export const notifyOf = (failure) => notify(`${sentence(failure.message)}. ${failure.hint ?? ""}`);
 
