@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from epiplan.expr.groups import Quantity
 from epiplan.policies.free import Free
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import from_zero, nested_values, read_steps
-from epiplan.scenario.policies import read_levels, read_trigger, read_window
 from epiplan.scenario.schedules import read_course
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.tables import FILE_KEYS
@@ -33,13 +33,18 @@ def _read_free(entry: Entry, control: Control, scope: Scope) -> Policy:
     return Free(change)
 
 
+def _loaded_late(reader: str) -> Callable[[Entry, Control, Scope], Policy]:
+    """A reader from `policies`, which most scenarios need not wait for."""
+    return lambda *arguments: getattr(import_module("epiplan.scenario.policies"), reader)(*arguments)
+
+
 # Each policy's own keys, and its reader.
 POLICIES: dict[str, tuple[tuple[str, ...], Callable[[Entry, Control, Scope], Policy]]] = {
     "free": (("max_change",), _read_free),
     "fixed": ((), lambda *_: Fixed()),
-    "window": (("level", "start", "length", "after", "count"), read_window),
-    "levels": (("levels", "hold"), read_levels),
-    "trigger": (("signal", "tiers", "hold", "delay"), read_trigger),
+    "window": (("level", "start", "length", "after", "count"), _loaded_late("read_window")),
+    "levels": (("levels", "hold"), _loaded_late("read_levels")),
+    "trigger": (("signal", "tiers", "hold", "delay"), _loaded_late("read_trigger")),
 }
 
 
