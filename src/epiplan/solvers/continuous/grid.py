@@ -33,10 +33,9 @@ class Grid:
     def __init__(self, terms: Terms, stepping: Stepping, most_periods: float = math.inf) -> None:
         self.problem = problem = terms.problem
         self.blocks: list[_Block] = []
-        self.count, self.merged = 0, False
+        self.count = 0
         for control in (each for each in problem.controls if each.policy.decisions == "continuous"):
             moments = control.moments[:: max(1, math.ceil(len(control.moments) / most_periods))]
-            self.merged |= len(moments) < len(control.moments)
             matters = moments < terms.control_matters_until[control.rows, None] - SAME_MOMENT
             decided = matters & (control.high > control.low)[:, None]
             self.blocks.append(

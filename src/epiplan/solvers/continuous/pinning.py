@@ -22,11 +22,10 @@ def pinned(problem: Problem, run: Run) -> Problem | None:
     gaps = {limit: gap for limit in problem.limits if not limit.every_moment and (gap := _pinned(limit.gap, run))}
     if not cost and not gaps:
         return None
-    limits = []
-    for limit in problem.limits:
-        zero = graph.constant(np.zeros(limit.gap.size))
-        sized = {"terms": graph.constant(run.value(limit.size)), "right": zero} if limit in gaps else {}
-        limits.append(replace(limit, left=gaps[limit] * limit.sign, **sized) if sized else limit)
+    limits = list(problem.limits)
+    for limit, gap in gaps.items():
+        zero, size = graph.constant(np.zeros(gap.size)), graph.constant(run.value(limit.size))
+        limits[limits.index(limit)] = replace(limit, left=gap * limit.sign, right=zero, terms=size)
     return replace(problem, objective=cost * problem.sense if cost else problem.objective, limits=tuple(limits))
 
 

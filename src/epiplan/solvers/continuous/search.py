@@ -59,7 +59,7 @@ class Search:
         costs = [sketch.cost for sketch in self.ranked] or [0.0]
         self.spread = max(costs) - min(costs)
         self.typical_cost = (
-            costs[0] if self.ranked and self.coarse.breach(self.ranked[0]) == 0 else float(np.median(costs))
+            costs[0] if self.ranked and self.coarse.breach(self.ranked[0]) == 0 else sorted(costs)[len(costs) // 2]
         )
         self.cost_size = self._size(self.typical_cost)
 
@@ -171,7 +171,7 @@ class Search:
         """Whether a plan is known that holds on the coarse grid. If no simple one does, the least breach is sought."""
         if self.coarse.breach(self.ranked[0]) == 0 or is_large(self.fine.sketcher):
             return True
-        found = []
+        found: list[tuple[float, Array]] = []
         for plan in [self.ranked[0].decisions, *starts.choose_starts(self.coarse, self.sketches, 4)]:
             point, excess = least_excess(self.coarse, plan, "far" if found else "near")
             found += [(excess, point.z[: self.coarse.grid.count])] if point.converged else []

@@ -41,7 +41,7 @@ def varied_plans(grid: Grid) -> Iterator[Array]:
 def distance(grid: Grid, first: Array, second: Array) -> float:
     """How unlike two plans are, from 0 to 1: by how far their running sums part, which ignores chatter."""
     parted = effort = 0.0
-    for row in np.unique(grid.row):
+    for row in set(grid.row.tolist()):
         own = grid.row == row
         sums = [np.cumsum(((plan - grid.rest) * grid.durations)[own]) for plan in (first, second)]
         parted += np.abs(sums[0] - sums[1]).max()
