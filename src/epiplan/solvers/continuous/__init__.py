@@ -36,6 +36,16 @@ def solve_continuous(
     return reduce(lambda best, other: other if other.beats(best) else best, found)
 
 
+def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Verdict | None:
+    """The local optimum near `start`, if it holds and may cost less than `to_beat`. Anything else is given up early."""
+    at_rest = judge(problem, Plan(problem.rest))
+    search = Search(at_rest, to_beat=to_beat + 1e-3 * abs(to_beat))
+    if not search.grid.count or pinned(problem, at_rest.run):
+        return solve_continuous(problem, start, thorough=False)
+    search.prepare(quick_look=False)
+    return search.best(start, False) if search.ranked else None
+
+
 def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thorough: bool) -> Verdict:
     problem = at_rest.run.problem
     for refinement in (1.0, 4.0):

@@ -17,12 +17,22 @@ from epiplan.solvers.continuous.stage import Setting
 # Multiple shooting factors a matrix with a block for each stage; past these sizes adjoints are cheaper.
 SHOOTING_STATES = 48
 SHOOTING_VARIABLES = 300_000
+_DEAR_HESSIAN = 1_000_000
 _LAST_WIDTH = 3e-4
 
 
 def is_large(sketcher: Sketcher) -> bool:
     states = len(sketcher.terms.live)
     return states > SHOOTING_STATES or sketcher.grid.size * (states + len(sketcher.grid.base)) > SHOOTING_VARIABLES
+
+
+def _suits_shooting(sketcher: Sketcher) -> bool:
+    """Second derivatives pay unless they are dear, as in stiff models, and there are few decisions to spend them on."""
+    if is_large(sketcher):
+        return False
+    grid, function = sketcher.grid, sketcher.stage.function
+    work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
+    return work < _DEAR_HESSIAN or grid.count > min(grid.size / 2, 400)
 
 
 class Level:
@@ -35,7 +45,7 @@ class Level:
 
     def _engine(self, elastic: bool = False) -> Engine:
         formulation = Formulation(self.sketcher, self.scales, elastic)
-        return linear_engine(formulation) if is_large(self.sketcher) else Shooting(formulation)
+        return Shooting(formulation) if _suits_shooting(self.sketcher) else linear_engine(formulation)
 
     def sketch(self, decisions: Array) -> Sketch:
         return self.sketcher(decisions, self.sharp)
@@ -82,7 +92,7 @@ class Level:
         start = self.start(engine, decisions)
         if not (self._rugged and nearness == "far"):
             point = engine.solve(start, aim, self.setting, nearness)
-            if point.converged or is_large(self.sketcher) or progress.seconds_left() < 0:
+            if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
                 return point
         self._rugged = True
         point = linear_engine(engine.formulation).solve(start, aim, self.setting, nearness)

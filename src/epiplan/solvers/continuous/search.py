@@ -33,7 +33,9 @@ _MOST_ALTERNATIVES = 2
 
 
 class Search:
-    def __init__(self, at_rest: Verdict, refinement: float) -> None:
+    def __init__(self, at_rest: Verdict, refinement: float = 1.0, to_beat: float = np.inf) -> None:
+        """Optima that cost more than `to_beat` are not worth verifying."""
+        self._to_beat = to_beat
         problem = at_rest.run.problem
         self.problem, self.terms, self.at_rest = problem, Terms(problem), at_rest
         self.rough, stepping = choose_steppings(problem, (_COARSE_ACCURACY, _ACCURACY))
@@ -118,7 +120,7 @@ class Search:
         progress.report("refining the plan")
         engine = level.engine()
         point, aim = self._descend(level, level.decisions(schedule), cost, _LAST_EVENNESS, nearness)
-        if not point.converged:
+        if not point.converged or level.sketch(point.z[: level.grid.count]).cost > self._to_beat:
             return None
         point, setting = level.sharpen(engine, point, aim)
         progress.report("verifying the plan")

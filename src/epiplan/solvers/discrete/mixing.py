@@ -11,7 +11,7 @@ from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
 from epiplan.expr.graph import Array
 from epiplan.numerics.stepping import choose_stepping
-from epiplan.solvers.continuous import solve_continuous
+from epiplan.solvers.continuous import improve_continuous, solve_continuous
 from epiplan.solvers.discrete.enacting import enact
 from epiplan.solvers.discrete.knots import Knots
 from epiplan.solvers.discrete.leader import Leader
@@ -136,12 +136,14 @@ class _Mixer:
         for _ in range(2 if warm else 3):
             fixed = self._problem.fixing(_courses(self._discrete, plan.schedule))
             try:
-                solved = solve_continuous(
-                    fixed, plan.schedule if warm else None, thorough=not (self.best and self.best.holds)
-                )
+                if warm and self.best and self.best.holds:
+                    solved = improve_continuous(fixed, plan.schedule, self.best.cost)
+                else:
+                    start = plan.schedule if warm else None
+                    solved = solve_continuous(fixed, start, thorough=not (self.best and self.best.holds))
             except SolverError:
                 return
-            if self.best and not solved.beats(self.best):
+            if solved is None or (self.best and not solved.beats(self.best)):
                 return
             space = self._under(solved.plan.schedule)
             plan = enact(space, genome)
