@@ -144,7 +144,7 @@ def select(quantity: Quantity, labels: Sequence[str]) -> Quantity:
         if axis is None:
             known = [each for grouping in by for each in grouping.labels]
             raise InputError(f"no group '{label}' in a value {describe(tuple(by))}", suggest(label, known, "labels"))
-        positions = positions.take(by.pop(axis).labels.index(label), axis=axis)
+        positions = np.asarray(positions.take(by.pop(axis).labels.index(label), axis=axis))
     return Quantity(graph.gather(quantity.node, positions), tuple(by))
 
 

@@ -119,9 +119,9 @@ class Buffered:
             function.size_out(i) if function.sparsity_out(i).is_dense() else (-1,) for i in range(function.n_out())
         ]
         for index, array in enumerate(self.inputs):
-            self._buffer.set_arg(index, memoryview(array))
+            self._buffer.set_arg(index, array.data)
         for index, array in enumerate(self.outputs):
-            self._buffer.set_res(index, memoryview(array))
+            self._buffer.set_res(index, array.data)
 
     def run(self) -> bool:
         """Evaluates from `inputs` into `outputs`, and says whether that worked."""

@@ -132,7 +132,7 @@ def _stronger(problem: Problem, control: Control) -> str | None:
         ).node
         wider = with_controls(problem, {control.name: replace(control, high=np.full(control.size, most))})
         best = holding(replace(wider, objective=highest, sense=1.0))
-        enough = best and min(most, _outward(max(best.cost * 1.001, now), 1, 3))
+        enough = min(most, _outward(max(best.cost * 1.001, now), 1, 3)) if best else None
     return f"let {control.label} go up to {amount(enough)} instead of {amount(now)}" if enough else None
 
 

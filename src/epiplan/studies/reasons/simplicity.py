@@ -40,7 +40,8 @@ def free_objective(verdict: Verdict) -> float | None:
 
 def uniform(verdict: Verdict) -> dict[str, Any] | None:
     """The best plan in which free controls by group give every group the same value."""
-    problem, controls, sources, averaging = verdict.run.problem, [], [], []
+    problem, controls, sources = verdict.run.problem, [], []
+    averaging: list[Any] = []
     for control in problem.controls:
         own, first = np.arange(control.rows.start, control.rows.stop), len(averaging)
         low, high, rest = control.low.max(keepdims=True), control.high.min(keepdims=True), control.rest.values
