@@ -1,10 +1,9 @@
 """Every picture of a result. One set of Vega-Lite panels gives the PNG, the SVG, the briefing and the web app."""
 
 from collections.abc import Mapping
-from functools import cache
-from importlib import resources
 from typing import Any, Literal
 
+from epiplan.outputs.charts.bundle import script
 from epiplan.outputs.charts.comparisons import comparison_panels
 from epiplan.outputs.charts.controls import control_panels
 from epiplan.outputs.charts.fits import fit_panels
@@ -16,7 +15,7 @@ from epiplan.outputs.charts.sheet import in_full_rows, sheet
 from epiplan.outputs.charts.states import compartment_panels, curve_panels
 from epiplan.outputs.charts.style import Spec
 from epiplan.outputs.charts.sweeps import sweep_panels
-from epiplan.outputs.wording import verdict
+from epiplan.outputs.wording import remedies, verdict
 
 __all__ = ["chart", "panels", "picture", "script"]
 
@@ -62,14 +61,5 @@ def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> byt
     raise ValueError(f"a picture is 'png' or 'svg', not {kind!r}")
 
 
-@cache
-def script() -> str:
-    """JavaScript that needs no network. It defines `vegaEmbed`, `vega`, and `drawPanel(element, panel)`."""
-    import vl_convert
-
-    credit = "/* Vega, Vega-Lite and Vega-Embed: University of Washington Interactive Data Lab, BSD-3-Clause. */"
-    return f"{credit}\n{vl_convert.javascript_bundle()};\n{(resources.files(__name__) / 'draw.js').read_text('utf-8')}"
-
-
 def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:
-    return sheet(title_of(result), verdict(result), panels(result), interactive)
+    return sheet(title_of(result), f"{verdict(result)} {remedies(result)}", panels(result), interactive)

@@ -8,7 +8,7 @@ from epiplan.outputs.wording.evidence import forecasts, risks, steering
 from epiplan.outputs.wording.explanations import explanations
 from epiplan.outputs.wording.rows import FigureRow, LimitRow, figure_rows, limit_rows
 from epiplan.outputs.wording.terms import baseline_name, clock_of
-from epiplan.outputs.wording.verdicts import verdict
+from epiplan.outputs.wording.verdicts import remedies, verdict
 
 __all__ = [
     "FigureRow",
@@ -20,6 +20,7 @@ __all__ = [
     "figure_rows",
     "forecasts",
     "limit_rows",
+    "remedies",
     "risks",
     "rules",
     "stages",

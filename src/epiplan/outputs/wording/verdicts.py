@@ -1,9 +1,10 @@
 """The first sentence of a briefing: what happened, and what is proven."""
 
+import re
 from collections import Counter
 
 from epiplan.core.words import listing
-from epiplan.outputs.wording.terms import Content, by_stem, count, differs_from_baseline
+from epiplan.outputs.wording.terms import Content, baseline_name, by_stem, count, differs_from_baseline
 
 _BEST = {
     "proven": "It is proven to be the best: every candidate was tried or bounded.",
@@ -38,6 +39,13 @@ def verdict(result: Content) -> str:
     return _of_plan(result) if command == "plan" else _of_run(result)
 
 
+def remedies(result: Content) -> str:
+    """The diagnosis as it follows the verdict, which has already named a limit that is broken on its own."""
+    diagnosis = result.get("diagnosis") or {"limits": [], "message": ""}
+    names = re.escape(", ".join(diagnosis["limits"]))
+    return re.sub(rf"^No plan (was found that )?keeps {names}\. ", "", diagnosis["message"])
+
+
 def _of_plan(result: Content) -> str:
     optimality = result.get("optimality") or ""
     if result["status"] == "infeasible":
@@ -46,9 +54,9 @@ def _of_plan(result: Content) -> str:
     # A standing rule is a plan even in a run that never sets it off.
     standing = any(control["policy"] == "trigger" for control in result["about"]["controls"].values())
     if not standing and not differs_from_baseline(result):
-        opening = "The best plan takes no further measures" + (
-            f", and {_holding(result)}." if result["limits"] else "."
-        )
+        resting = baseline_name(result).lower()
+        course = "takes no further measures" if resting.startswith("no ") else f"keeps the {resting}"
+        opening = f"The best plan {course}" + (f", and {_holding(result)}." if result["limits"] else ".")
     else:
         opening = f"With this plan {_holding(result)}." if result["limits"] else "A plan was found; no limits are set."
     return f"{opening} {_BEST.get(optimality, '')}".strip() if result.get("objective") is not None else opening
@@ -71,11 +79,11 @@ def _of_run(result: Content) -> str:
 
 def _holding(result: Content) -> str:
     names = list(by_stem(result["limits"]))
-    subject = f"the limit {names[0]} holds" if len(names) == 1 else "both limits hold" if len(names) == 2 else ""
+    subject = f"the limit '{names[0]}' holds" if len(names) == 1 else "both limits hold" if len(names) == 2 else ""
     at_risk = any(entry.get("risk") is not None for entry in result["limits"].values())
     return (subject or f"all {len(names):,} limits hold") + (" within the accepted risk" if at_risk else "")
 
 
 def _broken(result: Content) -> str:
     names = list(by_stem({name: entry for name, entry in result["limits"].items() if not entry["holds"]}))
-    return f"the limit{'s' * (len(names) != 1)} {listing(names)}"
+    return f"the limit{'s' * (len(names) != 1)} " + listing([f"'{name}'" for name in names])

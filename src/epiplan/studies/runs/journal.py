@@ -5,7 +5,6 @@ A journal is JSON lines: a header, then one run a line under a hash of all that 
 
 import json
 import os
-import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.core.cache import cache_folder
 from epiplan.core.result import plain
 from epiplan.errors import InputError
 from epiplan.studies.runs.job import Job, Row
@@ -107,16 +107,9 @@ def _content_hash(content: Any) -> str:
 
 
 def _default_path(key: str) -> Path:
-    folder = _cache_folder() / "epiplan" / "runs"
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    folder = cache_folder("runs")
     for old in folder.glob("*.jsonl"):
         with suppress(OSError):
             if old.stat().st_mtime < time.time() - _KEPT_SECONDS:
                 old.unlink()
     return folder / f"{key[:32]}.jsonl"
-
-
-def _cache_folder() -> Path:
-    if given := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(given)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
