@@ -80,7 +80,7 @@ def test_figures_and_limits_stand_beside_those_with_no_measures():
     assert limit.margin.endswith("March 2020, 30% under its bound of 0.1")
     objective, _, moment = wording.figure_rows(result)
     assert (objective.value, objective.baseline, moment.baseline) == ("25", "0", "18 March 2020")
-    assert wording.verdict(result) == "With these measures the limit capacity holds."
+    assert wording.verdict(result) == "With these measures the limit 'capacity' holds."
 
 
 def test_a_slight_breach_shows_enough_digits_to_be_seen():
@@ -95,7 +95,7 @@ def test_a_slight_breach_shows_enough_digits_to_be_seen():
 def test_only_what_is_proven_is_said_to_be(optimality, level, status):
     said = wording.verdict({**followed([level]), "command": "plan", "status": status, "optimality": optimality})
     assert ("every candidate was tried" in said) == (optimality == "proven")
-    assert ("breaks the limit capacity" in said) == (status == "infeasible")
+    assert ("breaks the limit 'capacity'" in said) == (status == "infeasible")
 
 
 def test_explanations_put_the_results_keys_into_words():
@@ -115,7 +115,7 @@ def test_an_alternative_is_told_by_its_score_and_main_stage():
     other = followed([0.0, 0.5])
     alternative = {key: other[key] for key in ("figures", "controls")} | {"objective": 50}
     (said,) = wording.explanations({**followed([0.25]), "alternatives": [alternative]})
-    assert said.startswith("A plan of another kind scores 50 (+100%). Its main stage has Distancing at 0.5, day 50 to")
+    assert said.startswith("A plan of another kind scores 50 (+100%). Its main stage has Distancing at 0.5 (day 50 to")
     assert f"infections {other['figures']['infections']:.4f} (here " in said
     assert "herd_immunity day 17.5" in said
 
@@ -124,7 +124,7 @@ def test_a_trigger_is_told_as_a_rule():
     tiers = [{"level": 0.2, "on": 0.05, "off": 0.03}, {"level": 0.5, "on": 0.08}]
     result = epiplan.simulate(epiplan.load("flatten-trigger", set={"controls.u.tiers": tiers}))
     assert wording.rules(result) == [
-        "The rule for u: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. At 0.08 or more, go to "
+        "The rule for Distancing: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. At 0.08 or more, go to "
         "0.5; below 0.08, step down to 0.2. A tier stays at least 7 days. A change takes effect 2 days later."
     ]
 
@@ -154,3 +154,24 @@ def test_a_comparison_shows_differences_from_the_first():
 def test_a_result_read_back_from_json_has_the_same_summary(verb, example):
     result = getattr(epiplan, verb)(example)
     assert summary(json.loads(result.to_json())) == result.summary()
+
+
+@pytest.mark.parametrize(
+    ("steps", "name", "course"),
+    [
+        ([[5, 0]], "No measures", "takes no further measures"),
+        ([[5, 0.2], [20, 0]], "No further measures", "takes no further measures"),
+        ([[5, 0.1], [10, 0.2]], "Current measures", "keeps the current measures"),
+        ([[5, 0.2], [50, 0.1]], "Scheduled measures", "keeps the scheduled measures"),
+    ],
+)
+def test_the_run_at_rest_is_named_by_what_its_controls_do(steps, name, course):
+    result = epiplan.simulate(epiplan.load("flatten", set={"time.today": 20, "controls.u.steps": steps, "cap": 1}))
+    assert wording.baseline_name(result) == wording.baseline_name(result.to_dict()) == name
+    assert wording.verdict({**result, "command": "plan"}).startswith(f"The best plan {course}, and")
+
+
+def test_the_remedies_come_before_a_plan_that_does_not_hold():
+    text = summary(epiplan.plan(epiplan.load("flatten-weak", set={"controls.u.every": 10})))
+    assert text.count("It would be enough") == text.count("No plan was found") == 1
+    assert text.index("It would be enough") < text.index("\nDistancing\n")

@@ -64,7 +64,7 @@ def _file(name: str) -> Html:
 
 def _opening(result: Content) -> Html:
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", wording.verdict(result), maxsplit=1)
-    rest += [result["diagnosis"]["message"]] if result.get("diagnosis") else []
+    rest += [wording.remedies(result)] if result.get("diagnosis") else []
     style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"
     return tag(
         "header",

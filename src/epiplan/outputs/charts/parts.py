@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epiplan.core.words import amount
 from epiplan.expr.graph import Array
 from epiplan.outputs.charts.style import CONFIG, INK, RED, SHADES, Spec
 
@@ -67,8 +68,11 @@ def colours(field: str, by_name: dict[str, str], legend: bool = True) -> Spec:
 
 def shading(low: float, high: float) -> Spec:
     """The field `value` as a shade from light to dark."""
-    scale = {"domain": [low, high if high > low else low + (abs(low) or 1)], "range": list(SHADES)}
-    legend = {"title": None, "labelExpr": NUMBER_LABEL, "tickCount": 3}
+    ends = [float(low), float(high if high > low else low + (abs(low) or 1))]
+    scale = {"domain": ends, "range": list(SHADES)}
+    # Only the ends are labelled: Vega's own ticks run together when they are long.
+    label = f"datum.index ? '{amount(ends[1])}' : '{amount(ends[0])}'"
+    legend = {"title": None, "values": ends, "labelExpr": label}
     return {"field": "value", "type": "quantitative", "scale": scale, "legend": legend}
 
 

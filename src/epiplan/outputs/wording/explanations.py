@@ -102,7 +102,7 @@ def _alternatives(result: Content) -> list[str]:
         course = ""
         if active:
             main = max(active, key=lambda stage: abs(stage.mean) * (stage.end - stage.start))
-            course = f" Its main stage has {main.label} {main.text}, {main.period}."
+            course = f" Its main stage has {main.label} {main.text} ({main.period})."
         score = f"{amount(other['objective'])} ({change(other['objective'], result['objective'])})"
         sentences.append(f"A plan of another kind scores {score}.{course}{_figures_beside(other, result)}")
     return sentences

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import Clock
+from epiplan.core.clock import SAME_MOMENT, Clock
 from epiplan.core.words import amount
 
 Content = Mapping[str, Any]
@@ -88,8 +88,13 @@ def scenario_of(result: Content) -> Content:
 def baseline_name(result: Content) -> str:
     """What the run at rest is called: it is not "no measures" where some are given."""
     series = result.get("baseline", {}).get("series", {})
-    given = any(np.any(series.get(name, ())) for name in result.get("controls", {}))
-    return "No further measures" if given else "No measures"
+    courses = np.array([series[name] for name in result.get("controls", {}) if name in series], dtype=float)
+    if not courses.any():
+        return "No measures"
+    today = int(np.searchsorted(series["t"], clock_of(result).today - SAME_MOMENT))
+    if not courses[:, today:].any():
+        return "No further measures"
+    return "Scheduled measures" if np.diff(courses[:, max(today - 1, 0) :]).any() else "Current measures"
 
 
 def differs_from_baseline(result: Content) -> bool:
