@@ -7,7 +7,11 @@ export class Failure extends Error {
   }
 }
 
-const LOST = { kind: "connection", message: "epiplan does not answer", hint: "Start it again with epiplan serve. Your edits are kept." };
+const LOST = {
+  kind: "connection",
+  message: "epiplan does not answer",
+  hint: "Start it again with epiplan serve. Your edits are kept.",
+};
 
 async function connected(work, signal) {
   try {
@@ -38,7 +42,7 @@ export const download = async (id, extension) => (await request(`download/${id}.
 // Resolves to the answer, { view, id }. `hear` gets the events before it. Aborting `signal` stops the work.
 export async function ask(path, message, signal, hear = () => {}) {
   const reader = (await request(path, posting(message, signal))).body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let unfinished = ""; ; ) {
+  for (let unfinished = ""; ;) {
     const { value, done } = await connected(() => reader.read(), signal);
     signal?.throwIfAborted();
     if (done) throw new Failure(LOST);

@@ -14,7 +14,13 @@ import { openSidebar, refreshSidebar } from "./sidebar.js";
 import { showFailure, showOutcome, showProgress, showState } from "./status.js";
 import { showTabs } from "./tabs.js";
 
-const VIEWS = { control: "Closed loop", plan: "Best plan", fit: "Fit to data", simulate: "Simulate", draw: "Draw your own" };
+const VIEWS = {
+  control: "Closed loop",
+  plan: "Best plan",
+  fit: "Fit to data",
+  simulate: "Simulate",
+  draw: "Draw your own",
+};
 
 let form = null;
 let work = new AbortController();
@@ -168,7 +174,10 @@ async function presentBesideBest(own, signal) {
   }
   try {
     const best = await rivalAnswer();
-    const runs = [{ label: "Best plan", id: best.id }, { label: "Your plan", id: own.id }];
+    const runs = [
+      { label: "Best plan", id: best.id },
+      { label: "Your plan", id: own.id },
+    ];
     const compared = await api.ask("compare", { runs }, signal);
     showDrawing(form, { own: own.view.controls, best: best.view.controls });
     present({ ...own, view: besideBest(own.view, best.view, compared.view, form.uncertain) });

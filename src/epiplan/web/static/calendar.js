@@ -11,7 +11,14 @@ export function calendar({ start, unit, step, length, today }) {
   const onSteps = (t) => (step ? tidy(Math.round(t / step) * step) : t);
   const dateOf = (t) => new Date(origin + Math.floor(t * days + 1e-6) * DAY_MS);
   const momentOf = (text, later) => (text ? onSteps(((Date.parse(text) - origin) / DAY_MS + later) / days) : null);
-  const typed = (t, earlier) => (t === null ? "" : start ? dateOf(t - earlier / days).toISOString().slice(0, 10) : String(tidy(t)));
+  const typed = (t, earlier) =>
+    t === null
+      ? ""
+      : start
+        ? dateOf(t - earlier / days)
+            .toISOString()
+            .slice(0, 10)
+        : String(tidy(t));
   const read = (text, later) => (start ? momentOf(text, later) : text === "" ? null : Number(text));
   const grain = start ? 1 / days : Math.min(1, 10 ** Math.floor(Math.log10(length / 20)));
   const capital = unit[0].toUpperCase() + unit.slice(1);
@@ -25,6 +32,9 @@ export function calendar({ start, unit, step, length, today }) {
     readStart: (text) => read(text, 0),
     readEnd: (text) => read(text, 1),
     snap: (t) => Math.min(length, Math.max(today, onSteps(tidy(Math.round(t / grain) * grain)))),
-    label: (t) => (start ? dateOf(t).toLocaleDateString("en-GB", { day: "numeric", month: "short", year: "numeric", timeZone: "UTC" }) : `${capital} ${tidy(t)}`),
+    label: (t) =>
+      start
+        ? dateOf(t).toLocaleDateString("en-GB", { day: "numeric", month: "short", year: "numeric", timeZone: "UTC" })
+        : `${capital} ${tidy(t)}`,
   };
 }

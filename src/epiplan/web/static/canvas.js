@@ -23,7 +23,13 @@ export function canvas(control, time, periods, best, add) {
   const x = (t) => (100 * t) / time.length;
   const y = (value) => 100 - (100 * (value - control.min)) / span;
   const block = ({ from, until, value }, style) =>
-    shape("rect", { class: style, x: x(from), width: Math.max(0, x(until) - x(from)), y: Math.min(98, y(value)), height: Math.max(2, 100 - y(value)) });
+    shape("rect", {
+      class: style,
+      x: x(from),
+      width: Math.max(0, x(until) - x(from)),
+      y: Math.min(98, y(value)),
+      height: Math.max(2, 100 - y(value)),
+    });
   const outline = best?.flatMap(({ from, until, value }) => [`${x(from)},${y(value)}`, `${x(until)},${y(value)}`]);
   const picture = shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" });
   const paint = (all) =>
@@ -64,7 +70,12 @@ export function canvas(control, time, periods, best, add) {
   };
 
   paint(periods);
-  const scale = (style, labels) => make("div", { className: style, "aria-hidden": "true" }, labels.map((label) => make("span", {}, label)));
+  const scale = (style, labels) =>
+    make(
+      "div",
+      { className: style, "aria-hidden": "true" },
+      labels.map((label) => make("span", {}, label)),
+    );
   return make(
     "figure",
     { className: "canvas" },

@@ -13,7 +13,7 @@ export async function showCharts(panels, partial) {
   place.dataset.drawn = "false";
   if (drawing) return;
   drawing = true;
-  for (let current; current !== wanted; ) {
+  for (let current; current !== wanted;) {
     current = wanted;
     [...place.children].forEach((figure) => figure.classList.add("outdated"));
     if (!current.partial) trim(current.panels.length);

@@ -14,7 +14,8 @@ export function make(tag, properties = {}, ...children) {
 
 export const fill = (element, ...children) => element.replaceChildren(...present(children));
 
-export const button = (label, onclick, properties = {}) => make("button", { type: "button", onclick, ...properties }, label);
+export const button = (label, onclick, properties = {}) =>
+  make("button", { type: "button", onclick, ...properties }, label);
 
 const present = (children) => children.flat(Infinity).filter(Boolean);
 
@@ -31,4 +32,8 @@ export const sentence = (text) => text.replace(/^(?!epiplan)[a-z](?=[a-z]* )/, (
 export const notifyOf = (failure) => notify(`${sentence(failure.message)}. ${failure.hint ?? ""}`);
 
 export const shortNumber = (value) =>
-  value === null ? "–" : Math.abs(value) >= 1000 ? Math.round(value).toLocaleString("en") : String(Number(value.toPrecision(3)));
+  value === null
+    ? "–"
+    : Math.abs(value) >= 1000
+      ? Math.round(value).toLocaleString("en")
+      : String(Number(value.toPrecision(3)));

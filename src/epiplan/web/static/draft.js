@@ -39,7 +39,8 @@ export async function fetchDraft(name) {
   const { text } = await api.get(`scenario?name=${encodeURIComponent(name)}`);
   if (!kept) return blank(name, text);
   if (kept.text === kept.original) return { ...kept, text, original: text };
-  if (kept.original !== text && kept.text !== text) notify("The file has changed since you made these edits. Reset shows it as it is now.");
+  if (kept.original !== text && kept.text !== text)
+    notify("The file has changed since you made these edits. Reset shows it as it is now.");
   return { ...kept, original: text };
 }
 
@@ -57,7 +58,10 @@ export function addUploaded(name, text, uploads) {
 
 export function forgetUploaded(name) {
   keep(`draft|${name}`, null);
-  keep("uploaded", uploadedNames().filter((each) => each !== name));
+  keep(
+    "uploaded",
+    uploadedNames().filter((each) => each !== name),
+  );
 }
 
 export function setText(text, settled = true) {

@@ -49,11 +49,25 @@ function row(period, at, time) {
       showStrips();
       changed(false);
     };
-    return make("td", { "data-label": label }, make(key === "control" ? "select" : "input", { ...properties, onchange, "aria-label": `${label}, period ${at + 1}` }));
+    return make(
+      "td",
+      { "data-label": label },
+      make(key === "control" ? "select" : "input", {
+        ...properties,
+        onchange,
+        "aria-label": `${label}, period ${at + 1}`,
+      }),
+    );
   };
   const measure = input("Measure", "control", {}, String);
-  const choices = form.controls.flatMap(({ name, label, entries }) => [[name, label], ...entries.filter((entry) => entry !== name).map((entry) => [entry, entry])]);
-  fill(measure.firstChild, choices.map(([value, label]) => make("option", { value, selected: value === period.control }, label)));
+  const choices = form.controls.flatMap(({ name, label, entries }) => [
+    [name, label],
+    ...entries.filter((entry) => entry !== name).map((entry) => [entry, entry]),
+  ]);
+  fill(
+    measure.firstChild,
+    choices.map(([value, label]) => make("option", { value, selected: value === period.control }, label)),
+  );
   const remove = () => {
     setPeriods(draft.periods.toSpliced(at, 1));
     byId("add-period").focus();
@@ -64,7 +78,9 @@ function row(period, at, time) {
     measure,
     input(time.heads[0], "from", { type: time.type, step: "any", value: time.typedStart(period.from) }, time.readStart),
     input(time.heads[1], "until", { type: time.type, step: "any", value: time.typedEnd(period.until) }, time.readEnd),
-    input("Level", "value", { type: "number", step: "any", value: period.value ?? "" }, (text) => (text === "" ? null : Number(text))),
+    input("Level", "value", { type: "number", step: "any", value: period.value ?? "" }, (text) =>
+      text === "" ? null : Number(text),
+    ),
     make("td", {}, button("Remove", remove, { className: "quiet", "aria-label": `Remove period ${at + 1}` })),
   );
 }
@@ -73,7 +89,10 @@ function addPeriod() {
   const [time, control] = [calendar(form.time), form.controls[0]];
   const after = Math.max(control.from, ...draft.periods.map(({ until }) => until ?? 0));
   const from = after < time.length ? after : time.today;
-  setPeriods([...draft.periods, { control: control.name, from, until: time.snap(from + time.length / 5), value: control.max }]);
+  setPeriods([
+    ...draft.periods,
+    { control: control.name, from, until: time.snap(from + time.length / 5), value: control.max },
+  ]);
   list.querySelector("tbody tr:last-child input").focus();
 }
 
@@ -83,13 +102,22 @@ function showTable() {
   const rows = draft.periods.map((period, at) => row(period, at, time));
   fill(
     list,
-    rows.length > 0 && make("div", { className: "scrolls" }, make("table", {}, make("thead", {}, make("tr", {}, heads)), make("tbody", {}, rows))),
+    rows.length > 0 &&
+      make(
+        "div",
+        { className: "scrolls" },
+        make("table", {}, make("thead", {}, make("tr", {}, heads)), make("tbody", {}, rows)),
+      ),
     make(
       "div",
       { className: "row" },
       button("Add a period", addPeriod, { id: "add-period" }),
       rows.length > 0 && button("Clear", () => setPeriods([]), { className: "quiet" }),
-      make("span", { className: "aside" }, "Drag across a strip to draw. Unlike the best plan, yours is not held to the policy's shape or timing."),
+      make(
+        "span",
+        { className: "aside" },
+        "Drag across a strip to draw. Unlike the best plan, yours is not held to the policy's shape or timing.",
+      ),
     ),
   );
 }

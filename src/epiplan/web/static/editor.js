@@ -10,7 +10,9 @@ const [area, lines] = [byId("source"), byId("lines")];
 const remark = make("div", { className: "remark", id: "remark" });
 
 function coloured(line) {
-  return [...line.matchAll(TOKENS)].map((match) => make("span", { className: KINDS[match.indexOf(match[0], 1)] }, match[0]));
+  return [...line.matchAll(TOKENS)].map((match) =>
+    make("span", { className: KINDS[match.indexOf(match[0], 1)] }, match[0]),
+  );
 }
 
 export function showText() {
@@ -35,7 +37,10 @@ export function markLine(failure) {
 }
 
 export function goToLine(line, focus) {
-  const start = area.value.split("\n").slice(0, line - 1).reduce((sum, each) => sum + each.length + 1, 0);
+  const start = area.value
+    .split("\n")
+    .slice(0, line - 1)
+    .reduce((sum, each) => sum + each.length + 1, 0);
   area.setSelectionRange(start, start);
   if (focus) area.focus({ preventScroll: true });
   byId("text").scrollTop = (lines.children[line - 1]?.offsetTop ?? 0) - byId("text").clientHeight / 3;

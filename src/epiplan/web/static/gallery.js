@@ -5,7 +5,11 @@ import { button, byId, fill, make } from "./dom.js";
 import { forgetUploaded, isEdited, plainName, uploadedNames } from "./draft.js";
 
 const SHELVES = [
-  ["Plan the measures", "Any level at any time: the least that keeps within the limits.", (card) => card.verb === "plan"],
+  [
+    "Plan the measures",
+    "Any level at any time: the least that keeps within the limits.",
+    (card) => card.verb === "plan",
+  ],
   ["Plans that people can enact", "One order, a few stages, or a standing alert rule.", (card) => card.shaped],
   ["Start from data", "Fit the model to reports, then look ahead.", (card) => card.tags.includes("Data")],
   ["Steer by feedback", "Decide again and again, from what is reported.", (card) => card.verb === "control"],
@@ -21,7 +25,12 @@ function card({ name, title, notes, tags }) {
     { className: "card", href: addressOf(name) },
     make("strong", {}, title),
     make("p", {}, notes),
-    make("div", {}, make("code", {}, plainName(name)), labels.map((label) => make("span", { className: "tag" }, label))),
+    make(
+      "div",
+      {},
+      make("code", {}, plainName(name)),
+      labels.map((label) => make("span", { className: "tag" }, label)),
+    ),
   );
 }
 
@@ -31,17 +40,27 @@ function uploadedCard(name) {
     showGallery();
   };
   const remove = button("Remove", forget, { className: "quiet", "aria-label": `Remove ${plainName(name)}` });
-  return make("div", { className: "removable" }, card({ name, title: plainName(name), notes: "Uploaded, and kept in this browser.", tags: [] }), remove);
+  return make(
+    "div",
+    { className: "removable" },
+    card({ name, title: plainName(name), notes: "Uploaded, and kept in this browser.", tags: [] }),
+    remove,
+  );
 }
 
 const shelf = (title, note, cards) =>
-  cards.length > 0 && make("section", {}, make("h2", {}, title, make("small", {}, note)), make("div", { className: "cards" }, cards));
+  cards.length > 0 &&
+  make("section", {}, make("h2", {}, title, make("small", {}, note)), make("div", { className: "cards" }, cards));
 
 export async function showGallery() {
   document.title = "epiplan";
   const { own, examples } = await api.get("gallery");
   examples.sort((one, other) => one.tags.length - other.tags.length); // the plainest first
-  const shelfOf = (example) => Math.max(0, SHELVES.findLastIndex(([, , belongs]) => belongs(example)));
+  const shelfOf = (example) =>
+    Math.max(
+      0,
+      SHELVES.findLastIndex(([, , belongs]) => belongs(example)),
+    );
   fill(
     byId("cards"),
     shelf("Your scenarios", "", [...uploadedNames().map(uploadedCard), ...own.map(card)]),

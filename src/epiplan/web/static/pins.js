@@ -19,7 +19,11 @@ export function offerPin(answer, form, onPinned) {
   pin.onclick = () => {
     if (known()) return notify("This result is pinned already.");
     if (pinCount() >= MOST_PINS) return notify(`${MOST_PINS} results are pinned. Remove one first.`);
-    const values = Object.fromEntries(form.sections.flatMap(({ fields }) => fields).map(({ path, label, text, options }) => [path.join("."), [label, options?.[text] ?? text]]));
+    const values = Object.fromEntries(
+      form.sections
+        .flatMap(({ fields }) => fields)
+        .map(({ path, label, text, options }) => [path.join("."), [label, options?.[text] ?? text]]),
+    );
     const label = labelFor(answer.request, values);
     keep("pins", [...pins(), { label, id: answer.id, request: answer.request, values }]);
     notify(`Pinned as “${label}”.`);
@@ -30,7 +34,9 @@ export function offerPin(answer, form, onPinned) {
 // Named for how it differs from the scenario's first pin.
 function labelFor(request, values) {
   const first = pins().find((pin) => pin.request.name === request.name);
-  const changes = Object.entries(values).filter(([key, [, text]]) => first?.values[key] && first.values[key][1] !== text);
+  const changes = Object.entries(values).filter(
+    ([key, [, text]]) => first?.values[key] && first.values[key][1] !== text,
+  );
   const words = changes.slice(0, 2).map(([, [name, text]]) => `${name} ${text}`);
   const named = [words.length ? words : stemOf(request.name), KINDS[request.verb] ?? []];
   const label = named.flat().join(", ").slice(0, 40);
@@ -51,11 +57,19 @@ export function showPins(visible, onChange) {
     make(
       "li",
       {},
-      make("input", { type: "text", value: pin.label, maxLength: 40, "aria-label": `Name of pin ${at + 1}`, onchange: ({ target }) => update(at, { ...pin, label: target.value.trim() || pin.label }) }),
-      pin.request.name === draft.name && button("Use its settings", () => setText(pin.request.text), { className: "quiet" }),
+      make("input", {
+        type: "text",
+        value: pin.label,
+        maxLength: 40,
+        "aria-label": `Name of pin ${at + 1}`,
+        onchange: ({ target }) => update(at, { ...pin, label: target.value.trim() || pin.label }),
+      }),
+      pin.request.name === draft.name &&
+        button("Use its settings", () => setText(pin.request.text), { className: "quiet" }),
       button("Remove", () => update(at), { className: "quiet", "aria-label": `Remove ${pin.label}` }),
     );
-  const advice = "Press Pin to keep a result. Change something, or open another scenario, and pin again to see them side by side.";
+  const advice =
+    "Press Pin to keep a result. Change something, or open another scenario, and pin again to see them side by side.";
   fill(place, make("ul", {}, pins().map(row)), pinCount() < 2 && make("p", { className: "aside" }, advice));
 }
 
@@ -69,7 +83,9 @@ export async function comparePins(signal, hear) {
   }
   for (const [at, pin] of pins().entries()) {
     const { id } = await api.ask("run", pin.request, signal, hear).catch((failure) => {
-      throw failure instanceof api.Failure ? Object.assign(failure, { line: null, where: `pin “${pin.label}”` }) : failure;
+      throw failure instanceof api.Failure
+        ? Object.assign(failure, { line: null, where: `pin “${pin.label}”` })
+        : failure;
     });
     keep("pins", pins().with(at, { ...pin, id }));
   }

@@ -11,7 +11,7 @@ let running = null;
 export async function preview(previous) {
   if (running) return;
   const { signal } = (running = new AbortController());
-  for (let asked; asked?.text !== source().text; ) {
+  for (let asked; asked?.text !== source().text;) {
     asked = source();
     const answer = await api.ask("preview", { ...asked, previous }, signal).catch(() => null);
     if (signal.aborted) return;

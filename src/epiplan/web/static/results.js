@@ -41,7 +41,13 @@ function verdict({ verdict: text, status, diagnosis, warnings }) {
   const [, first, rest] = text.match(/^(.*?\.(?= [A-Z]|$)|.*)(.*)$/s);
   const style = { breached: "bad", infeasible: "bad", preview: "unverified" }[status] ?? "";
   const goToWarnings = () => byId("warnings").scrollIntoView({ block: "center" });
-  const link = warnings > 0 && make("button", { type: "button", className: "link", onclick: goToWarnings }, `Read the ${warnings} warning${warnings > 1 ? "s" : ""}.`);
+  const link =
+    warnings > 0 &&
+    make(
+      "button",
+      { type: "button", className: "link", onclick: goToWarnings },
+      `Read the ${warnings} warning${warnings > 1 ? "s" : ""}.`,
+    );
   return make(
     "div",
     { className: `verdict ${style}` },
@@ -51,4 +57,5 @@ function verdict({ verdict: text, status, diagnosis, warnings }) {
   );
 }
 
-const figure = ({ name, value, note }) => make("div", {}, make("dt", { title: name }, name), make("dd", {}, make("b", {}, value), make("small", {}, note)));
+const figure = ({ name, value, note }) =>
+  make("div", {}, make("dt", { title: name }, name), make("dd", {}, make("b", {}, value), make("small", {}, note)));

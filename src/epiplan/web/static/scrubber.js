@@ -28,7 +28,12 @@ function read() {
   const at = slider.valueAsNumber;
   byId("when").textContent = moments.when[at];
   slider.setAttribute("aria-valuetext", moments.when[at]);
-  fill(byId("readings"), moments.readings.map(([name, values]) => make("div", {}, make("dt", {}, name), make("dd", {}, shortNumber(values[at])))));
+  fill(
+    byId("readings"),
+    moments.readings.map(([name, values]) =>
+      make("div", {}, make("dt", {}, name), make("dd", {}, shortNumber(values[at]))),
+    ),
+  );
 }
 
 function choose() {

@@ -60,7 +60,11 @@ function text({ label, path }) {
 }
 
 function menu({ label, path, options }) {
-  const select = make("select", {}, Object.entries(options).map(([value, name]) => make("option", { value }, name)));
+  const select = make(
+    "select",
+    {},
+    Object.entries(options).map(([value, name]) => make("option", { value }, name)),
+  );
   const tableKey = (choice) => JSON.stringify([path, choice]);
   select.onchange = () => setField(path, tables.get(tableKey(select.value)) ?? select.value);
   const show = (field) => {

@@ -12,7 +12,8 @@ function roundUp(value) {
 
 // A value below 1 is often a share, so its slider stops at 1.
 function rangeAround(value) {
-  const end = value === 0 ? 1 : Math.abs(value) < 1 ? Math.min(1, roundUp(2 * Math.abs(value))) : roundUp(2 * Math.abs(value));
+  const end =
+    value === 0 ? 1 : Math.abs(value) < 1 ? Math.min(1, roundUp(2 * Math.abs(value))) : roundUp(2 * Math.abs(value));
   return [value < 0 ? -end : 0, end];
 }
 
@@ -22,7 +23,12 @@ export function slider(first) {
   let ranged = false;
   let movedAt = 0;
   const range = make("input", { type: "range", "aria-label": field.label });
-  const box = make("input", { type: "text", inputMode: "decimal", autocomplete: "off", "aria-label": `${field.label}, exact value` });
+  const box = make("input", {
+    type: "text",
+    inputMode: "decimal",
+    autocomplete: "off",
+    "aria-label": `${field.label}, exact value`,
+  });
   const note = make("small");
   const send = (text, settled) => {
     box.value = shown = text;
@@ -38,7 +44,11 @@ export function slider(first) {
 
   function place(value) {
     if (!ranged || value < Number(range.min) || value > Number(range.max)) {
-      const given = field.range?.length === 2 && field.range[0] <= value && value <= field.range[1] && field.range[0] < field.range[1];
+      const given =
+        field.range?.length === 2 &&
+        field.range[0] <= value &&
+        value <= field.range[1] &&
+        field.range[0] < field.range[1];
       const [min, max] = given ? field.range : rangeAround(value);
       const step = roundUp((max - min) / 200);
       Object.assign(range, { min, max, step: Number.isInteger(value) && value >= 10 ? Math.max(1, step) : step });

@@ -7,7 +7,10 @@ export function showTabs(list, labels, chosen, choose) {
   if (list.dataset.keys !== keys.join()) {
     const focused = list.contains(document.activeElement);
     list.dataset.keys = keys.join();
-    fill(list, keys.map((key) => button("", null, { role: "tab", "data-key": key })));
+    fill(
+      list,
+      keys.map((key) => button("", null, { role: "tab", "data-key": key })),
+    );
     if (focused) list.children[keys.indexOf(chosen)]?.focus();
   }
   keys.forEach((key, at) => {

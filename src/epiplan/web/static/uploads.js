@@ -28,9 +28,15 @@ export function acceptUploads({ folder, mostBytes }) {
 async function takeFiles(files, mostBytes) {
   const opening = byId("bench").hidden;
   const large = files.find((file) => file.size > mostBytes);
-  if (large) return notify(`${large.name} is larger than ${mostBytes / 1e6} MB. Put it in the served folder, or keep only the rows you need.`);
-  if (opening && !files.some((file) => isScenario(file.name))) return notify("Choose a scenario (.toml), together with its data files.");
-  const sent = await Promise.all(files.map(async (file) => ({ name: file.name, ...(await api.upload(file, isScenario(file.name))) })));
+  if (large)
+    return notify(
+      `${large.name} is larger than ${mostBytes / 1e6} MB. Put it in the served folder, or keep only the rows you need.`,
+    );
+  if (opening && !files.some((file) => isScenario(file.name)))
+    return notify("Choose a scenario (.toml), together with its data files.");
+  const sent = await Promise.all(
+    files.map(async (file) => ({ name: file.name, ...(await api.upload(file, isScenario(file.name))) })),
+  );
   const digests = (kept) => Object.fromEntries(kept.map(({ name, digest }) => [name, digest]));
   if (opening) {
     const main = mainScenario(sent.filter(({ name }) => isScenario(name)));
@@ -47,7 +53,11 @@ async function takeFiles(files, mostBytes) {
 // The one that is no other's base or world. A world is often based on the scenario that names it.
 function mainScenario(scenarios) {
   const namedAs = (key, name) =>
-    scenarios.some(({ text }) => [...text.matchAll(/\b(base|world)\s*=\s*["'](?:[^"']*[\\/])?([^"']*)/g)].some((match) => match[1] === key && match[2] === name));
+    scenarios.some(({ text }) =>
+      [...text.matchAll(/\b(base|world)\s*=\s*["'](?:[^"']*[\\/])?([^"']*)/g)].some(
+        (match) => match[1] === key && match[2] === name,
+      ),
+    );
   const candidates = scenarios.filter(({ name }) => !namedAs("world", name));
   const withWorld = candidates.find(({ text }) => /\bworld\s*=/.test(text));
   return candidates.find(({ name }) => !namedAs("base", name)) ?? withWorld ?? scenarios[0];
@@ -59,6 +69,12 @@ export function showUploads() {
     changed();
     byId("add-files").focus();
   };
-  const row = (name) => make("li", {}, make("code", {}, name), button("Remove", () => remove(name), { className: "quiet", "aria-label": `Remove ${name}` }));
+  const row = (name) =>
+    make(
+      "li",
+      {},
+      make("code", {}, name),
+      button("Remove", () => remove(name), { className: "quiet", "aria-label": `Remove ${name}` }),
+    );
   fill(byId("uploads"), Object.keys(draft.uploads).map(row));
 }
