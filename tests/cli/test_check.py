@@ -99,3 +99,11 @@ def test_survey_noise_neither_hides_nor_feigns_a_transpose(seed, count):
     matrix = (meetings + meetings.T) / sizes[:, None] * rng.uniform(0.85, 1.15, (count, count))
     assert "transposed" in messages(by_age(matrix.T, sizes))
     assert messages(by_age(matrix, sizes)) == ""
+
+
+@pytest.mark.parametrize(
+    ("key", "text"), [("objective.minimize", "duration(u > 0)"), ("limits.a", "duration(u > 0) <= 9")]
+)
+def test_what_plan_will_refuse_is_pointed_out(key, text):
+    assert f"{key}: duration(...) cannot" in messages(flatten(**{key: text}))
+    assert not messages(flatten(**{key: text, "controls.u.policy": "window", "controls.u.level": 0.5}))

@@ -12,6 +12,7 @@ from epiplan.scenario.feedback import read_feedback
 from epiplan.scenario.fit import FitSpec, read_fit
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
+from epiplan.studies.checks.plannable import unplannable
 from epiplan.studies.checks.reciprocity import transposed_matrices
 from epiplan.studies.checks.unused import unused
 from epiplan.verify.about import about
@@ -33,7 +34,13 @@ def check(scenario: ScenarioLike) -> Result:
     values = {
         name: own[:, 0] for name, own in zip(parameters, Program([*parameters.values()])(None, **start), strict=True)
     }
-    warnings = [*scope.warnings, *doubts, *transposed_matrices(scenario, values), *unused(scenario)]
+    warnings = [
+        *scope.warnings,
+        *doubts,
+        *unplannable(scenario),
+        *transposed_matrices(scenario, values),
+        *unused(scenario),
+    ]
     return Result(
         {
             "format": FORMAT,

@@ -3,9 +3,9 @@
 from epiplan.core import progress
 from epiplan.core.result import Result
 from epiplan.errors import InputError
-from epiplan.scenario.scenario import Scenario, ScenarioLike
+from epiplan.scenario.scenario import ScenarioLike
 from epiplan.solvers.choosing import solve
-from epiplan.solvers.continuous.terms import refuse_durations
+from epiplan.studies.checks.plannable import require_plannable
 from epiplan.studies.preparing import prepare
 from epiplan.studies.reasons import reasons
 from epiplan.verify.report import make_result
@@ -21,7 +21,7 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
         raise InputError(f"the time limit is {time_limit}", "Give a number of seconds above 0.")
     with progress.time_limit(time_limit):
         prepared = prepare(scenario)
-        _check_plannable(prepared.scenario)
+        require_plannable(prepared.scenario)
         if prepared.scenario.root["uncertainty"]:
             from epiplan.studies.risky import plan_under_risk
 
@@ -29,12 +29,3 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
         verdict = solve(prepared.scenario.problem, alternatives=True)
         extras = prepared.keys(warnings=rebound(verdict), **reasons(verdict, explain))
         return make_result(prepared.scenario, "plan", verdict, **extras)
-
-
-def _check_plannable(scenario: Scenario) -> None:
-    problem, root = scenario.problem, scenario.root
-    if any(control.policy.decisions == "continuous" for control in problem.controls):
-        goals = [(root["objective"]["minimize"] or root["objective"]["maximize"], problem.cost)]
-        for entry, node in [*goals, *((root["limits"][limit.name], limit.gap) for limit in problem.limits)]:
-            with entry.blamed():
-                refuse_durations([node])
