@@ -139,3 +139,21 @@ def test_fixed_steps_converge_at_their_order(method, order):
         return np.abs(end - [2 / 3, math.log(1.5)]).max()
 
     assert math.log2(error(16) / error(32)) == pytest.approx(order, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [("exp(-((t - 321.7) / 0.2)^2)", 0.2 * math.sqrt(math.pi)), ("max(0, 1 - 4 * abs(t - 321.7))", 0.25)],
+)
+def test_a_brief_pulse_in_a_long_run_is_not_stepped_over(pulse, area):
+    grown = run(f"x * {pulse}", {"last": "final(x)"}, length=1000)
+    assert grown.figures["last"] == pytest.approx(math.exp(area), rel=1e-7)
+    watched = run("0", {"area": f"integral(x * {pulse})", "top": f"peak(x * {pulse})"}, length=1000)
+    assert watched.figures == pytest.approx({"area": area, "top": 1}, rel=1e-6)
+
+
+def test_a_plan_stands_though_the_model_blows_up_without_it():
+    order = {"policy": "window", "level": 1, "start": 0, "length": 5}
+    result = run("x^2 * (1 - u)", {"last": "final(x)"}, controls={"u": order}, limits={"cap": "x <= 2"})
+    assert (result.status, result.figures["last"], result.baseline["series"]) == ("ok", 1, {})
+    assert "at rest, the model blows up" in result.warnings[0]["message"]

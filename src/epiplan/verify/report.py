@@ -10,6 +10,7 @@ from epiplan.core.clock import SAME_MOMENT, edges, ticks
 from epiplan.core.problem import Plan, Problem
 from epiplan.core.result import FORMAT, Result, plain
 from epiplan.core.schedule import Schedule
+from epiplan.errors import SolverError
 from epiplan.expr.evaluate import Program
 from epiplan.expr.graph import Array
 from epiplan.scenario.scenario import Scenario
@@ -26,8 +27,8 @@ def make_result(
 ) -> Result:
     """`extras` are further keys. Their `warnings` are added to the run's own, and their `limits` to each limit's."""
     problem, plan = verdict.run.problem, verdict.plan
-    baseline = baseline or judge(problem, Plan(problem.rest))
-    warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run)]
+    resting, doubts = (_outcome(baseline), []) if baseline else _at_rest(problem)
+    warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run), *doubts]
     own, more_on_limits = _outcome(verdict), extras.pop("limits", {})
     for name, entry in own["limits"].items():
         entry.update(price=plan.prices.get(name), **more_on_limits.get(name, {}))
@@ -41,13 +42,23 @@ def make_result(
         "controls": segments(problem, plan.schedule),
         "after_end": _lasting(problem, plan.schedule),
         "choices": plain(plan.choices),
-        "baseline": _outcome(baseline),
+        "baseline": resting,
         "alternatives": [_alternative(judge(problem, other)) for other in plan.alternatives],
         "warnings": [*warnings, *extras.pop("warnings", [])],
         "about": about(scenario, problem),
         "provenance": scenario.provenance(extras.pop("seed", None)),
     }
     return Result({**content, **extras})
+
+
+def _at_rest(problem: Problem) -> tuple[dict[str, Any], list[dict[str, str]]]:
+    """The baseline and its warnings. A plan is no less good because the model blows up without it."""
+    try:
+        return _outcome(judge(problem, Plan(problem.rest))), []
+    except SolverError as error:
+        message = f"There is no baseline to compare with: with the controls at rest, {error.message}."
+        nothing: dict[str, Any] = {"objective": None, "figures": {}, "limits": {}, "series": {}, "limit_series": {}}
+        return nothing, [{"code": "unchecked", "message": message}]
 
 
 def _outcome(verdict: Verdict) -> dict[str, Any]:

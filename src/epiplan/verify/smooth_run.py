@@ -18,6 +18,7 @@ from epiplan.numerics.methods import runge_kutta
 from epiplan.numerics.stepping import Stepping
 from epiplan.verify import chebyshev
 from epiplan.verify.chebyshev import NODES, WEIGHTS
+from epiplan.verify.forcing import around_pulses
 from epiplan.verify.integrator import integrator_for
 from epiplan.verify.run import Moments, Run
 
@@ -34,9 +35,11 @@ class SmoothRun(Run):
         model = problem.model
         periods = [moment for each in totals for moment in (each.data.start, each.data.end)]
         switches = edges(0.0, end, schedule.times, model.held.times, periods, [problem.clock.length])
-        self.edges = Stepping(runge_kutta, end / _FIRST_PIECES).divide(switches)
+        watched = [curve for each in totals for curve in _watched(each)]
+        even = Stepping(runge_kutta, end / _FIRST_PIECES).divide(switches)
+        self.edges = around_pulses(even, [model.rates, *watched], model.held, p)
         self.states = self._integrate(model.initial_states(p[:, None]), self.edges[:-1], np.diff(self.edges))
-        self._resolve(graph.stack([curve for each in totals for curve in _watched(each)]))
+        self._resolve(graph.stack(watched))
 
     def _integrate(self, x: Array, starts: Array, lengths: Array) -> Array:
         u, w = self.schedule.at(starts), self.problem.model.held.at(starts)
