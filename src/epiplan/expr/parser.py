@@ -18,6 +18,10 @@ _TOKEN = re.compile(
       |(?P<stray>\S))""",
     re.VERBOSE,
 )
+_YEAR, _DAY = r"(?:19|20)\d\d", r"(?:[0-2]?\d|3[01])"
+_DATE = re.compile(
+    rf"""(?<![\w.'"/-])(?:{_YEAR}([-/]){_DAY}\1{_DAY}|{_DAY}([-/.]){_DAY}\2{_YEAR})(?![\w.'"/-])""",
+)
 _REMEDIES = {
     "“”‘’„": "That is a curly quote; type a straight one.",
     "−–—": "That is a dash; type a plain minus sign (-).",
@@ -71,6 +75,9 @@ def pointed(source: str, start: int, end: int, message: str, hint: str | None = 
 def parse(source: str) -> Syntax:
     if len(source) > MAX_CHARACTERS:
         raise InputError(f"an expression may have {MAX_CHARACTERS:,} characters", "Split it into several outputs.")
+    if date := _DATE.search(source):
+        hint = "Write a moment alone, as 2020-03-23; a value that changes on a date takes { steps = [...] }."
+        raise pointed(source, *date.span(), "this looks like a date, but would be read as arithmetic", hint)
     return _Parser(source).whole()
 
 

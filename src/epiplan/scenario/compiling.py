@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from epiplan.core.clock import DAYS_IN, Clock
 from epiplan.core.model import Model
 from epiplan.core.problem import Problem
@@ -70,7 +72,7 @@ def _set_clock(root: Entry, scope: Scope, states: int) -> None:
     end, longest = max(((scope.moment(entry), entry) for entry in [table["length"], *untils]), key=lambda pair: pair[0])
     steps = end / (step or 1.0)
     if steps > MAX_STEPS or steps * states > MAX_VALUES:
-        message = f"the run has {steps:,.0f} steps of {states:,} states"
+        message = f"the run has {np.ceil(steps):,.12g} steps of {states:,} state{'s' * (states > 1)}"
         hint = (
             f"At most {MAX_STEPS:,} steps, and {MAX_VALUES:,} values in all; shorten it, or use a longer step or unit."
         )

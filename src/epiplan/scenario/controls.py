@@ -27,9 +27,13 @@ _COMMON_KEYS = ("label", "by", "min", "max", "every", "from", "until", "steps", 
 def _read_free(entry: Entry, control: Control, scope: Scope) -> Policy:
     if not entry["max_change"]:
         return Free()
-    change = scope.numbers(entry["max_change"], control.by)
+    change = scope.nominal_value(nested_values(entry["max_change"], control.by, scope))
     if change.min() <= 0:
         raise entry["max_change"].error("max_change must be above 0", 'To allow no change, use policy = "fixed".')
+    before = control.rest.before(control.start)[:, 0]
+    for row in np.flatnonzero(np.abs(before - np.clip(before, control.low, control.high)) > change * (1 + 1e-9))[:1]:
+        message = f"{control.names[row]} rests at {before[row]:g}, and one move cannot bring it within its range"
+        raise entry["max_change"].error(message, "Raise max_change, or widen `min` and `max`.")
     return Free(change)
 
 
@@ -83,7 +87,7 @@ class ControlReader:
             times, values = read_course(entry["steps"].only(*FILE_KEYS), control, scope)
             control = replace(control, rest=_rest(times, values, control))
         elif entry["steps"]:
-            times, steps = read_steps(entry["steps"], scope)
+            times, steps = read_steps(entry["steps"], control.by, scope)
             nodes = [groups.spread(step, control.by) for step in steps]
             values = np.column_stack([scope.nominal_value(each) for each in nodes])
             control = replace(control, rest=_rest(times, values, control))

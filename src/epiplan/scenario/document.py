@@ -161,6 +161,7 @@ class Entry:
         if not self:
             return self.error("this key is missing", f"Add `{self.key} = ...` with {wanted}.")
         found = "a table" if self.is_table else "a list" if self.is_list else repr(self.value)[:60]
+        found = f"the date {self.value}" if isinstance(self.value, dt.date) else found
         found = found.lower() if isinstance(self.value, bool) else found
         return self.error(f"expected {wanted}, found {found}", f"Write {wanted} here.")
 

@@ -1,6 +1,7 @@
 """Bases and overrides: one document laid over another."""
 
 import copy
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ _MERGED = {
     *((name,) for name in TABLES if name != "objective"),
     ("uncertainty", "parameters"), ("fit", "parameters"), ("fit", "series"), ("feedback", "reports"),
 }  # fmt: skip
+_OPPOSITE: dict[KeyPath, str] = {("objective", "minimize"): "maximize", ("objective", "maximize"): "minimize"}
 _FLAGS = {("uncertainty", "events"), ("feedback", "anticipate")}
 
 
@@ -97,12 +99,29 @@ def overridden(document: Document, values: Mapping[str, Any]) -> Document:
     result = Document(copy.deepcopy(document.data), dict(document.origins))
     for name, value in values.items():
         path = full_path(result.data, name)
+        if len(path) == 2 and isinstance(value, list) and path[0] in ("parameters", "compartments"):
+            value = _regrouped(result.data.get(path[0], {}).get(path[1]), value)
+        if path in _OPPOSITE and isinstance(result.data.get("objective"), dict) and value is not False:
+            result.data["objective"].pop(_OPPOSITE[path], None)
         _set(result.data, path, value, Place("--set", key=name))
         result.origins[path] = Origin("--set")
         if path[0] == "parameters" and len(path) == 2:
             result.data.get("fit", {}).get("parameters", {}).pop(path[1], None)
     result.root.only(*TOP_KEYS)
+    _refuse_strays(result, document.data.get("parameters", {}))
     return result
+
+
+def _regrouped(old: Any, values: list[Any]) -> Any:
+    """A list in place of a value by group keeps its groups."""
+    return {"by": old["by"], "values": values} if isinstance(old, dict) and "by" in old else values
+
+
+def _refuse_strays(document: Document, known: Mapping[str, Any]) -> None:
+    """A new parameter that nothing mentions is a misspelling."""
+    for entry in document.root["parameters"].entries():
+        if entry.key not in known and len(re.findall(rf"\b{re.escape(entry.key)}\b", str(document.data))) < 2:
+            raise entry.error(f"there is no parameter '{entry.key}'", suggest(entry.key, known, "parameters"))
 
 
 def full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:
@@ -110,6 +129,9 @@ def full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:
     named = {key: table for table in ("compartments", "parameters") for key in data.get(table, {})}
     if path[0] in named and (len(path) == 1 or path[0] not in TOP_KEYS):
         return (named[path[0]], *path)
+    if path[0] in data.get("controls", {}) and path[0] not in TOP_KEYS:
+        hint = f'Set one of its keys, such as controls.{path[0]}.max=0.5 or "controls.{path[0]}.steps=[[0, 0.5]]".'
+        raise InputError(f"'{path[0]}' is a control, not a parameter", hint, Place("--set", key=name))
     if path[0] not in TOP_KEYS or path[0] == "base":
         hint = suggest(path[0], [*named, *TABLES]) + " Other keys take their full path, such as controls.u.max."
         raise InputError(f"there is no parameter '{path[0]}'", hint, Place("--set", key=name))

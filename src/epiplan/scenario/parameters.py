@@ -63,7 +63,7 @@ def _from_table(entry: Entry, scope: Scope) -> Quantity:
         raise entry.error("a parameter in { } needs one of `values`, `steps` and `file`", "Give exactly one of them.")
     by = scope.by(entry["by"])
     if entry["steps"].is_list:
-        times, values = read_steps(entry["steps"], scope)
+        times, values = read_steps(entry["steps"], by, scope)
         by = by or groups.common(values)
         return Quantity(_course(times, values, by, entry["steps"], scope), by)
     if entry["steps"]:
@@ -75,8 +75,8 @@ def _from_table(entry: Entry, scope: Scope) -> Quantity:
     return Quantity(by_group(entry, "values", by, scope), by)
 
 
-def read_steps(entry: Entry, scope: Scope) -> tuple[Array, list[Quantity]]:
-    """`[[moment, value], ...]`. A value may depend on open parameters."""
+def read_steps(entry: Entry, by: Groupings, scope: Scope) -> tuple[Array, list[Quantity]]:
+    """`[[moment, value], ...]`. A value may depend on open parameters, and with `by` be one for each group."""
     times: list[float] = []
     values = []
     for pair in entry.elements():
@@ -84,7 +84,7 @@ def read_steps(entry: Entry, scope: Scope) -> tuple[Array, list[Quantity]]:
             raise pair.mismatch("a pair [moment, value]")
         moment, value = pair.elements()
         times.append(scope.moment(moment))
-        values.append(scope.expression(value, reads=""))
+        values.append(Quantity(nested_values(value, by, scope), by) if by else scope.expression(value, reads=""))
         if len(times) > 1 and times[-1] <= times[-2] + SAME_MOMENT:
             raise pair.error(f"the moments must rise, but {moment.value} does not", "Put the steps in order of time.")
     if not times:

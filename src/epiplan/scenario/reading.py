@@ -16,19 +16,27 @@ from epiplan.scenario.files import Files
 
 MAX_BYTES = 50_000_000
 MAX_NESTING = 20
+# The TOML reader's time and memory grow with the square of a dotted key's length.
+_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){200}""")
 
 
 def from_toml(content: bytes, name: str) -> Document:
     if len(content) > MAX_BYTES:
         hint = "Move long lists of values to data files."
         raise InputError(f"a scenario may have {MAX_BYTES // 10**6} MB of text", hint, Place(name))
-    text = decode(content).replace("\r\n", "\n")
+    text = re.sub(r"\r\n?", "\n", decode(content))
+    if "\0" in text or text.lstrip().startswith("{") or PurePath(name).suffix.lower() in (".csv", ".tsv"):
+        hint = "Give the .toml file; a saved result or a table of controls goes after --schedule."
+        raise InputError("this is not a scenario, which is a text file in TOML", hint, Place(name))
+    too_deep = InputError("lists or tables are nested too deeply", "Check the brackets and dots.", Place(name))
+    if _ENDLESS_KEY.search(text):
+        raise too_deep
     try:
         data = _plain(tomllib.loads(text), None, 0)
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(str(error), text, name) from None
     except (RecursionError, InputError):
-        raise InputError("lists or tables are nested too deeply", "Check the brackets.", Place(name)) from None
+        raise too_deep from None
     except ValueError:
         raise InputError("a number has too many digits", "Write it with an exponent: 1e9.", Place(name)) from None
     return Document(data, {(): Origin(name, text)})
@@ -66,6 +74,12 @@ def _syntax_error(message: str, text: str, name: str) -> InputError:
     line = lines[number - 1]
     if re.search("[“”‘’„]", line):
         hint = 'The line has curly quotes, as word processors type them. Use straight ones: "like this".'
+    elif re.search("[\u00a0\u2009\u200b\u202f]", line):
+        hint = "The line has a no-break or invisible space, as web pages have. Type its spaces again."
+    elif re.search("[\u2212\u2013\u2014]", line):
+        hint = "The line has a dash. Type a plain minus sign (-)."
+    elif line.lstrip().startswith("```"):
+        hint = "That line is part of the page that this was copied from. Remove the lines with ```."
     elif re.search(r"=\s*[-+]?\d+,\d", line):
         hint = "The line has a decimal comma or a thousands mark. Write 0.5, and 1000 or 1_000."
     elif "overwrite" in message or "twice" in message:

@@ -92,7 +92,11 @@ class Scope:
         """A test of time alone becomes a held input, so that integrators stop exactly where it switches."""
         if node.reads != {"t"} or self.clock.step or self.sealed or not self.reach:
             return node
-        return self.hold(time_switches(node, self.reach))
+        truth = time_switches(node, self.reach)
+        if node.op == "==" and not truth.values.any():
+            message = "A test of t with == lasts no time, so it has no effect. Give a period: t >= 30 and t < 31."
+            self.warnings += [each for each in [{"code": "unused", "message": message}] if each not in self.warnings]
+        return self.hold(truth)
 
     def hold(self, schedule: Schedule) -> Node:
         offset = sum(len(each.values) for each in self.held)
