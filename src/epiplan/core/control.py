@@ -1,10 +1,10 @@
 """A measure that the planner may set, and the protocol of the policies that shape it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Protocol
 
-from epiplan.core.clock import ticks
+from epiplan.core.clock import SAME_MOMENT, ticks
 from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
 from epiplan.expr.groups import Groupings, entry_names
@@ -56,6 +56,11 @@ class Control:
     def moments(self) -> Array:
         """The decision times."""
         return ticks(self.start, self.end, self.every)
+
+    def deciding_from(self, t: float) -> "Control | None":
+        """The control without its decisions before `t`; None if none is left."""
+        later = self.moments[self.moments > t - SAME_MOMENT]
+        return replace(self, start=float(later[0])) if later.size else None
 
     def course(self, values: Array, moments: Array | None = None) -> Schedule:
         """The whole course, given a column of values for each decision time."""

@@ -170,6 +170,11 @@ def walk(roots: Iterable[Node], into_totals: bool = False) -> list[Node]:
     return order
 
 
+def inputs_in(root: Node) -> set[str]:
+    """The INPUTS that `root` reads, within its totals too."""
+    return {node.op for node in walk([root], into_totals=True) if node.op in INPUTS}
+
+
 def totals_in(roots: Iterable[Node]) -> list[Node]:
     return [node for node in walk(roots) if node.op == "total"]
 

@@ -104,7 +104,7 @@ class Margin:
 
 
 def reads_the_epidemic(limit: Limit) -> bool:
-    return any(node.op == "x" for node in graph.walk([limit.gap], into_totals=True))
+    return "x" in graph.inputs_in(limit.gap)
 
 
 def _watched(limit: Limit) -> tuple[Node, Node, Node]:

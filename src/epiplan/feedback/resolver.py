@@ -50,7 +50,7 @@ class Resolver:
             sketches = [sketcher(plan, replace(setting, x=x)) for x in (situation.x, *samples) for plan in plans]
             self._level = Level(sketcher, learn_scales(sketcher, sketches, setting), setting)
             self._scales = np.append(self._level.scales.paths[: terms.limit_paths], self._level.scales.gaps)
-            self._steady = not any(node.op in ("x", "t", "w") for node in graph.walk([problem.cost], into_totals=True))
+            self._steady = not graph.inputs_in(problem.cost) & {"x", "t", "w"}
             self._cost_size = 0.0
 
     def outgrown(self, situation: Situation) -> bool:

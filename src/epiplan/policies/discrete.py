@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epiplan.core.clock import SAME_MOMENT
 from epiplan.core.control import Control
 from epiplan.expr.graph import Array, Node
 from epiplan.policies.choice import Choice
@@ -126,8 +125,7 @@ class Discrete(ABC):
 
     def postponed(self, control: Control, t: float) -> Control | None:
         """The control forced to stay at rest until `t`; None if it then can do nothing."""
-        later = control.moments[control.moments > t - SAME_MOMENT]
-        return replace(control, start=float(later[0])) if later.size else None
+        return control.deciding_from(t)
 
     def strengthened(self, control: Control, high: ArrayLike) -> Control:
         """The control with `high` as one more level that it may choose, for each group."""

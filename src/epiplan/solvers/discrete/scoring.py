@@ -78,4 +78,4 @@ def _overrun(limit: Limit, wanted: bool) -> Node:
 
 
 def _integrated(limit: Limit) -> bool:
-    return any(node.op in ("x", "t") for node in graph.walk([limit.excess], into_totals=True))
+    return bool(graph.inputs_in(limit.excess) & {"x", "t"})

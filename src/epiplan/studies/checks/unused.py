@@ -60,6 +60,6 @@ def _idle_controls(scenario: Scenario) -> list[str]:
     """A control acts through the rates, or beside a compartment in a limit or a cost, as surge beds do."""
     problem = scenario.problem
     goals = [*graph.totals_in([problem.cost]), *(limit.gap for limit in problem.limits)]
-    epidemic = [goal for goal in goals if any(node.op == "x" for node in graph.walk([goal], into_totals=True))]
+    epidemic = [goal for goal in goals if "x" in graph.inputs_in(goal)]
     read = {node.data for node in graph.walk([problem.model.rates, *epidemic], into_totals=True) if node.op == "u"}
     return [each.name for each in problem.controls if read.isdisjoint(range(each.rows.start, each.rows.stop))]

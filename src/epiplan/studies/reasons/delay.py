@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from epiplan.core import progress
-from epiplan.core.clock import SAME_MOMENT, edges
+from epiplan.core.clock import edges
 from epiplan.core.control import Control, Fixed
 from epiplan.core.problem import Problem
 from epiplan.policies.discrete import Discrete
@@ -66,5 +66,4 @@ def postponed(problem: Problem, t: float) -> Problem:
 def _postponed(control: Control, t: float) -> Control | None:
     if control.policy.decisions == "discrete":
         return cast(Discrete, control.policy).postponed(control, t)
-    later = control.moments[control.moments > t - SAME_MOMENT]
-    return replace(control, start=float(later[0])) if later.size else None
+    return control.deciding_from(t)
