@@ -40,6 +40,10 @@ class SolverError(EpiplanError):
     """The integrator or the solver failed (exit code 3)."""
 
 
+def missing_extra(message: str, extra: str) -> InputError:
+    return InputError(message, f'Install it with: pip install "epiplan[{extra}]"')
+
+
 def suggest(found: str, valid: Iterable[str], what: str = "names") -> str:
     """A hint that offers the nearest valid name, or else lists some."""
     import difflib

@@ -12,6 +12,10 @@ def amount(value: float | None, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10 ** min(digits - 1, 3) <= abs(rounded) < 1e13 else f"{value + 0.0:.{digits}g}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def listing(items: Sequence[str], most: int = 6) -> str:
     """As in "a, b and c"."""
     shown = [*items[: most - 1], f"{len(items) - most + 1} more"] if len(items) > most else list(items)

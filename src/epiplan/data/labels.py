@@ -12,7 +12,7 @@ from epiplan.data.numbers import parse_number
 from epiplan.data.selection import select_rows
 from epiplan.data.source import Layout, Source
 from epiplan.data.table import Table, open_table, unescaped
-from epiplan.data.text import fold, listing, quote
+from epiplan.data.text import fold, quote, quote_all
 from epiplan.errors import suggest
 
 _RANGE = re.compile(r"(\d\d?)-(\d\d?)")
@@ -103,7 +103,7 @@ class Grouping:
             message = f"The label {quote(self.labels[places[repeat]])} has more than one {what}."
             raise table.error(message, "Keep one.", int(cells.lines[repeat]))
         if absent := self.absent(places.tolist()):
-            raise table.error(f"There is no {what} for {listing(absent)}.", f"Give every label a {what}.")
+            raise table.error(f"There is no {what} for {quote_all(absent)}.", f"Give every label a {what}.")
         return places
 
 

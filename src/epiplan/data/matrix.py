@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.grid import Cells, Floats, Indices
 from epiplan.data.kinds import Kind
 from epiplan.data.labels import Grouping
@@ -12,7 +13,7 @@ from epiplan.data.numbers import parse_number
 from epiplan.data.selection import select_rows
 from epiplan.data.source import Layout, Source
 from epiplan.data.table import Table, open_table, unescaped
-from epiplan.data.text import counted, fold_name, listing
+from epiplan.data.text import fold_name, quote_all
 from epiplan.data.vector import find_label_columns, gather
 
 _FROM, _TO = re.compile(r"from|origin|source"), re.compile(r"to(?!t)|dest|target")
@@ -64,7 +65,7 @@ def _read_pairs(table: Table, down: Grouping, across: Grouping) -> Floats | None
     absent_across = across.absent(np.flatnonzero(given.any(axis=0)).tolist())
     mentioned = {*down.labels} - {*absent_down} | {*across.labels} - {*absent_across}
     if absent := [label for label in dict.fromkeys(absent_down + absent_across) if label not in mentioned]:
-        raise table.error(f"There is no row for {listing(absent)}.", "If that is meant, add a row with the value 0.")
+        raise table.error(f"There is no row for {quote_all(absent)}.", "If that is meant, add a row with the value 0.")
     return values
 
 

@@ -7,8 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.grid import Cells, Floats
-from epiplan.data.text import counted, quote
+from epiplan.data.text import quote
 from epiplan.errors import InputError, Place
 
 _MISSING = frozenset(

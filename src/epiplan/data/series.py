@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.dates import looks_like_date, numbers_as_dates, parse_dates
 from epiplan.data.grid import Cells, Floats, Indices
 from epiplan.data.numbers import is_missing, looks_like_number
@@ -12,7 +13,7 @@ from epiplan.data.selection import select_rows
 from epiplan.data.source import Layout, Source
 from epiplan.data.sums import add_up
 from epiplan.data.table import Table, open_table
-from epiplan.data.text import counted, fold_name, quote
+from epiplan.data.text import fold_name, quote
 from epiplan.data.timeline import Times, find_time_columns, no_time_error, read_times
 
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(totale?s?|sum|summe|gesamt|all|mean|average)\b")

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.grid import Floats, Indices
 from epiplan.data.table import Table
-from epiplan.data.text import counted, quote
+from epiplan.data.text import quote
 from epiplan.data.timeline import Times
 from epiplan.errors import InputError
 

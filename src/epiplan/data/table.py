@@ -7,13 +7,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.delimited import ONE_COLUMN, SPACES, read_delimited
 from epiplan.data.grid import Cells, Floats, Grid, Indices, Mask
 from epiplan.data.kinds import Kind, is_comment, is_value, kind_of
 from epiplan.data.numbers import find_decimal, marks_proven, parse_numbers
 from epiplan.data.outline import find_outline, uncommented
 from epiplan.data.source import Layout, Source, check_size
-from epiplan.data.text import counted, fold, fold_name, listing, quote
+from epiplan.data.text import fold, fold_name, quote, quote_all
 from epiplan.data.typed import read_frame
 from epiplan.data.workbook import is_workbook, read_workbook
 from epiplan.errors import InputError, Place, suggest
@@ -83,7 +84,7 @@ class Table:
             return found[0]
         if not found:
             raise self.error("No column holds numbers.", "Name the column of values with `column`.")
-        titles = listing(self.names[column] or str(column + 1) for column in found)
+        titles = quote_all(self.names[column] or str(column + 1) for column in found)
         raise self.error(f"Several columns hold numbers: {titles}.", "Choose one with `column`.")
 
     def cells(self, *columns: int) -> Cells:

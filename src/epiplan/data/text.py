@@ -22,11 +22,7 @@ def quote(text: str) -> str:
     return f"'{text[:57]}...'" if len(text) > 60 else f"'{text}'"
 
 
-def listing(texts: Iterable[str], most: int = 6) -> str:
+def quote_all(texts: Iterable[str], most: int = 6) -> str:
     items = list(texts)
     shown = ", ".join(map(quote, items[:most]))
     return f"{shown} and {len(items) - most} more" if len(items) > most else shown
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

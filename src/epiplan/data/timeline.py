@@ -14,7 +14,7 @@ from epiplan.data.grid import Floats
 from epiplan.data.kinds import Kind
 from epiplan.data.numbers import is_missing, looks_like_number
 from epiplan.data.table import Table
-from epiplan.data.text import fold_name, listing, quote
+from epiplan.data.text import fold_name, quote, quote_all
 from epiplan.errors import InputError
 
 Times = NDArray[Any]  # datetime64[D], or float
@@ -39,7 +39,7 @@ def find_time_columns(table: Table, besides: int | None = None, prefer_t: bool =
         if len(dated) > 1 and len(plain := [column for column in dated if names[column] == "date"]) == 1:
             return plain
         if len(dated) > 1:
-            titles = listing(table.names[column] or str(column + 1) for column in dated)
+            titles = quote_all(table.names[column] or str(column + 1) for column in dated)
             raise table.error(f"Several columns hold dates: {titles}.", "Choose one with `time`.")
         return dated
     for parts in ([named("year"), named("month"), named("day")], [named(_YEAR), named(_WEEK)], [named("date")]):

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.data.grid import Floats, Mask
 from epiplan.data.kinds import Kind
 from epiplan.data.labels import Grouping, first_repeat
 from epiplan.data.selection import select_rows
 from epiplan.data.source import Layout, Source
 from epiplan.data.table import Table, open_table
-from epiplan.data.text import counted, listing, quote
+from epiplan.data.text import quote, quote_all
 
 
 def read_vector(source: Source, column: str | int | None, labels: list[list[str]], layout: Layout) -> Floats:
@@ -25,13 +26,13 @@ def read_vector(source: Source, column: str | int | None, labels: list[list[str]
         return _in_order(table, chosen, tuple(map(len, labels)))
     if None in found:
         raise table.error(
-            f"No column holds the labels {listing(labels[found.index(None)])}.",
+            f"No column holds the labels {quote_all(labels[found.index(None)])}.",
             "Spell the labels alike in the file and the scenario. A file with no labels at all is taken in order.",
         )
     values, given = gather(table, groupings, label_columns, chosen)
     if not given.all():
         absent = [_combination(groupings, key) for key in np.flatnonzero(~given)[:1000]]
-        raise table.error(f"There is no row for {listing(absent)}.", "Give every label a row.")
+        raise table.error(f"There is no row for {quote_all(absent)}.", "Give every label a row.")
     return values
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from epiplan.data.grid import Grid
 from epiplan.data.kinds import is_value
 from epiplan.data.source import MAX_SHEET_CELLS
-from epiplan.data.text import fold, fold_name, listing, quote
+from epiplan.data.text import fold, fold_name, quote, quote_all
 from epiplan.data.typed import cell_text
 from epiplan.errors import InputError, Place, suggest
 
@@ -48,7 +48,7 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Se
     grids = {title: grid for title, grid in grids.items() if _has_values(grid)} or grids
     grids = {title: grid for title, grid in grids.items() if title == usual} or grids
     if len(grids) > 1:
-        message = f"Several sheets could hold the table: {listing(grids)}."
+        message = f"Several sheets could hold the table: {quote_all(grids)}."
         raise InputError(message, f'Choose one, as in sheet = "{next(iter(grids))}".', Place(name))
     return next(iter(grids.values()), Grid(name, []))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.core.words import counted
 from epiplan.errors import InputError, suggest
 from epiplan.expr.graph import Array
 from epiplan.scenario.feedback import Feedback
@@ -45,7 +46,7 @@ def _numbers(name: str, value: Any, count: int) -> Array:
         raise InputError(f"the report {name} is {value!r:.60}, not a number", "Give None if it is missing.") from None
     if numbers.size != count:
         hint = "Give one for each group, in the order of the labels."
-        raise InputError(f"the report {name} needs {count} value{'s' * (count > 1)}, but has {numbers.size}", hint)
+        raise InputError(f"the report {name} needs {counted(count, 'value')}, but has {numbers.size}", hint)
     if np.isinf(numbers).any():
         raise InputError(f"the report {name} is not a finite number", "Give None if it is missing.")
     return numbers

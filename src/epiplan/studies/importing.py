@@ -7,7 +7,7 @@ import warnings
 from numbers import Real
 from pathlib import Path
 
-from epiplan.errors import InputError
+from epiplan.errors import InputError, missing_extra
 from epiplan.scenario.files import Files
 
 
@@ -18,7 +18,7 @@ def import_sbml(path: str | os.PathLike[str], length: float | None = None) -> st
     comments at the top.
     """
     if not importlib.util.find_spec("libsbml"):
-        raise InputError("importing SBML needs python-libsbml", 'Install it with: pip install "epiplan[sbml]"')
+        raise missing_extra("importing SBML needs python-libsbml", "sbml")
     from epiplan.scenario.sbml.converting import convert
 
     if not isinstance(path, str | os.PathLike):

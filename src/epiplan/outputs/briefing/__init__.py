@@ -4,6 +4,7 @@ import base64
 import re
 from importlib import resources
 
+from epiplan.core.words import counted
 from epiplan.outputs import charts, wording
 from epiplan.outputs.briefing import findings, runs
 from epiplan.outputs.briefing.assumptions import model, provenance
@@ -11,7 +12,7 @@ from epiplan.outputs.briefing.markup import Html, data_block, joined, section, t
 from epiplan.outputs.charts.reading import title_of
 from epiplan.outputs.charts.style import Spec
 from epiplan.outputs.summary import summary
-from epiplan.outputs.wording.terms import Content, count
+from epiplan.outputs.wording.terms import Content
 
 __all__ = ["briefing_html", "notebook_html"]
 
@@ -79,7 +80,7 @@ def _alert(result: Content) -> Html | None:
     """Nobody should stop at a good verdict without knowing that there is more."""
     messages = {each["message"] for each in result.get("warnings", [])}
     return (
-        tag("p", tag("a", f"Read the {count(len(messages), 'warning').removeprefix('1 ')} below.", href="#warnings"))
+        tag("p", tag("a", f"Read the {counted(len(messages), 'warning').removeprefix('1 ')} below.", href="#warnings"))
         if messages
         else None
     )

@@ -6,10 +6,10 @@ from epiplan.outputs.briefing.assumptions import model, provenance
 from epiplan.outputs.briefing.markup import Html, bullets, folded, joined, part, section, table, tag
 from epiplan.outputs.charts.measures import STATUS_NAMES, Measure, measures, setting, settings
 from epiplan.outputs.wording.assumptions import assumptions
+from epiplan.outputs.wording.notes import MOST_SIDE_BY_SIDE, run_notes
 from epiplan.outputs.wording.terms import Content
 
 _MOST_MEASURES = 8
-_MOST_SIDE_BY_SIDE = 4
 
 
 def label(run: Content) -> str:
@@ -19,7 +19,7 @@ def label(run: Content) -> str:
 def runs_table(result: Content) -> Html:
     runs, compared = result["runs"], result["command"] == "compare"
     found = measures(runs)
-    across = compared and len(runs) <= _MOST_SIDE_BY_SIDE
+    across = compared and len(runs) <= MOST_SIDE_BY_SIDE
     shown = found if across else sorted(found, key=lambda measure: not measure.varies)[:_MOST_MEASURES]
     heads = ["" if compared else name for name in runs[0]["set"]]
     rows = [
@@ -54,18 +54,7 @@ def plans(result: Content) -> Html:
 
 
 def warnings(result: Content) -> Html:
-    """Of the warnings that many runs share in kind, the first."""
-    runs, kinds = result["runs"], dict[str, list[str]]()
-    for run in runs:
-        failure = [{"code": "failed", "message": f"The run failed: {run.get('message')}"}] * (run["status"] == "failed")
-        diagnosis = [{"code": "diagnosis", **run["diagnosis"]}] if run.get("diagnosis") else []
-        for each in [*failure, *diagnosis, *run.get("warnings", [])]:
-            alike = len(runs) > _MOST_SIDE_BY_SIDE and each["code"] != "data"
-            kind = f"{each['code']} {each.get('limit')}" if alike else each["message"]
-            kinds.setdefault(kind, []).append(f"{label(run)}: {each['message']}")
-    return findings.warnings(
-        [first + (f" (Likewise in {len(rest):,} more.)" if rest else "") for first, *rest in kinds.values()]
-    )
+    return findings.warnings(run_notes(result["runs"], label, diagnoses=True))
 
 
 def models(result: Content) -> Html:

@@ -1,9 +1,9 @@
 """The parts of a summary that tell of a fit."""
 
-from epiplan.core.words import amount
+from epiplan.core.words import amount, counted
 from epiplan.outputs.summary.layout import bullets, section, table
 from epiplan.outputs.wording.evidence import forecasts, interval
-from epiplan.outputs.wording.terms import Content, clock_of, count
+from epiplan.outputs.wording.terms import Content, clock_of
 
 _LATEST, _MOST_SERIES_IN_FULL = 5, 4
 
@@ -31,7 +31,7 @@ def _latest(result: Content, rows_each: int) -> list[str]:
             }
             rows.append(
                 (
-                    "" if order else f"{label} ({count(total, 'row')})",
+                    "" if order else f"{label} ({counted(total, 'row')})",
                     clock.when(series["t"][row]),
                     amount(cells["observed"]),
                     amount(cells["fitted"]),

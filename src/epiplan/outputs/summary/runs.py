@@ -1,17 +1,14 @@
 """The summary of a comparison or a sweep: one table, with differences from the first run."""
 
-from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 from epiplan.core.words import amount, listing
 from epiplan.outputs.summary.layout import bullets, paragraph, section, shortened, table
 from epiplan.outputs.wording.assumptions import as_written
+from epiplan.outputs.wording.notes import MOST_SIDE_BY_SIDE, run_notes
 from epiplan.outputs.wording.rows import figure_text, is_moment, tightest_first
 from epiplan.outputs.wording.terms import Content, by_stem, change, percent
-from epiplan.outputs.wording.verdicts import verdict
 
-_MOST_SIDE_BY_SIDE = 4
 _MOST_ROWS, _MOST_MEASURES, _MOST_NOTES = 200, 6, 8
 
 
@@ -20,7 +17,7 @@ def runs_sections(result: Content) -> list[str]:
     cells = [_cells(run, runs[0]) for run in runs[:_MOST_ROWS]]
     measures = list(dict.fromkeys(name for row in cells for name in row))
     settings = list(runs[0]["set"]) if runs else []
-    across = result.get("command") == "compare" and len(runs) <= _MOST_SIDE_BY_SIDE
+    across = result.get("command") == "compare" and len(runs) <= MOST_SIDE_BY_SIDE
     shown = measures if across else _most_telling(measures, cells)
     rows = [[*settings, "status", *shown]]
     for run, row in zip(runs, cells, strict=False):
@@ -37,7 +34,8 @@ def runs_sections(result: Content) -> list[str]:
     )
     remarks += [f"Not shown: {listing(left_out)}; --out runs.csv has everything."] if left_out else []
     footer = paragraph(" ".join(remarks))
-    return ["", *lines, *([""] if footer else []), *footer, *section("Warnings", bullets(_notes(runs)))]
+    notes = run_notes(runs, _label)[:_MOST_NOTES]
+    return ["", *lines, *([""] if footer else []), *footer, *section("Warnings", bullets(notes))]
 
 
 def _setting(value: Any) -> str:
@@ -82,21 +80,5 @@ def _most_telling(measures: list[str], cells: list[dict[str, str]]) -> list[str]
     return [name for name in measures if name in ranked[:_MOST_MEASURES]]
 
 
-def _notes(runs: Sequence[Content]) -> list[str]:
-    """Failures and warnings; of those that many runs share in kind, the first."""
-    firsts: dict[str, str] = {}
-    counts = Counter[str]()
-    for run in runs:
-        label = ", ".join(_setting(v) if n == "scenario" else f"{n} = {_setting(v)}" for n, v in run["set"].items())
-        notes = {
-            f"{w['code']} {w.get('limit', '')}" if w["code"] != "data" else w["message"]: w["message"]
-            for w in run.get("warnings", [])
-        }
-        if run["status"] == "failed":
-            notes[f"failed {run.get('cause')}"] = verdict(run)
-        for kind, message in notes.items():
-            kind = kind if len(runs) > _MOST_SIDE_BY_SIDE else message
-            firsts.setdefault(kind, f"{label}: {message}")
-            counts[kind] += 1
-    others = {kind: f" (Likewise in {number - 1:,} more.)" * (number > 1) for kind, number in counts.items()}
-    return [text + others[kind] for kind, text in firsts.items()][:_MOST_NOTES]
+def _label(run: Content) -> str:
+    return ", ".join(_setting(v) if n == "scenario" else f"{n} = {_setting(v)}" for n, v in run["set"].items())

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from epiplan.core.clock import Clock
-from epiplan.core.words import amount, listing
+from epiplan.core.words import amount, counted, listing
 from epiplan.expr.parser import parse
-from epiplan.outputs.wording.terms import Content, by_stem, clock_of, count, scenario_of
+from epiplan.outputs.wording.terms import Content, by_stem, clock_of, scenario_of
 
 _MOST_ITEMS = 8
 
@@ -48,7 +48,7 @@ def assumptions(result: Content) -> list[Assumption]:
             named = value.items() if key in ("parameters", "series", "reports") else [(key, value)]
             rows += [Assumption(table.capitalize(), name, as_written(item)) for name, item in named]
     for name, read in result.get("data", {}).items():
-        text = f"{count(read['rows'], 'row')}, from {clock.when(read['first'])} to {clock.when(read['last'])}"
+        text = f"{counted(read['rows'], 'row')}, from {clock.when(read['first'])} to {clock.when(read['last'])}"
         rows.append(Assumption("Data", name, text))
     return rows
 

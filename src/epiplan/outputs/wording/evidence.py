@@ -1,8 +1,8 @@
 """How a result was come by, in sentences: its draws, its controller, and how well its fit forecasts."""
 
-from epiplan.core.words import amount, listing
+from epiplan.core.words import amount, counted, listing
 from epiplan.outputs.wording.rows import tightest_first
-from epiplan.outputs.wording.terms import Content, by_stem, clock_of, count, known, percent
+from epiplan.outputs.wording.terms import Content, by_stem, clock_of, known, percent
 
 _MOST_DRIVERS = 3
 _CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control"}
@@ -13,7 +13,7 @@ def risks(result: Content) -> list[str]:
     uncertainty = result.get("uncertainty")
     if not uncertainty:
         return []
-    draws = count(uncertainty["draws"], "listed future" if uncertainty["kind"] == "futures" else "fresh draw")
+    draws = counted(uncertainty["draws"], "listed future" if uncertainty["kind"] == "futures" else "fresh draw")
     varied = [*uncertainty["parameters"], *(["chance events"] if uncertainty["events"] else [])]
     checked = f"Checked on {draws}{f' of {listing(varied)}' if varied else ''}."
     mean = " The objective is their mean." if result.get("objective") is not None else ""
@@ -38,7 +38,7 @@ def steering(result: Content) -> list[str]:
         return []
     clock, name = clock_of(result), _CONTROLLERS.get(decisions["controller"], "The controller")
     delay = f", and took effect {clock.span(decisions['delay'])} later" if decisions["delay"] else ""
-    made = f"{name} made {count(len(decisions['t']), 'decision')}."
+    made = f"{name} made {counted(len(decisions['t']), 'decision')}."
     sentences = [f"{made} Each looked {clock.span(decisions['horizon'])} ahead{delay}."]
     if world := result["about"].get("world"):
         told = listing(list(by_stem(decisions["reports"])))
@@ -57,7 +57,7 @@ def forecasts(result: Content) -> list[str]:
         return []
     sentences = [f"The last {clock_of(result).span(holdout['length'])} of data were kept back from the fit."]
     for name, score in holdout["series"].items():
-        inside = f"{round(score['coverage'] * score['count']):,} of {count(score['count'], 'observation')}"
+        inside = f"{round(score['coverage'] * score['count']):,} of {counted(score['count'], 'observation')}"
         sentences.append(
             f"{result['observations'][name].get('label') or name}: the forecast is off by {amount(score['error'])} on "
             f"average, against {amount(score['no_change_error'])} for assuming no change. "

@@ -62,10 +62,6 @@ def change(value: float | None, reference: float | None) -> str:
     )
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def moment(clock: Clock, t: float) -> str:
     """A moment found by the integrator, without the digits that nobody needs."""
     return clock.when(t if clock.start else round(t, 3 if clock.unit == "year" or clock.length < 10 else 1))

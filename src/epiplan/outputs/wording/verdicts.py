@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
-from epiplan.core.words import listing
-from epiplan.outputs.wording.terms import Content, baseline_name, by_stem, count, differs_from_baseline
+from epiplan.core.words import counted, listing
+from epiplan.outputs.wording.terms import Content, baseline_name, by_stem, differs_from_baseline
 
 _BEST = {
     "proven": "It is proven to be the best: every candidate was tried or bounded.",
@@ -23,7 +23,7 @@ def verdict(result: Content) -> str:
     if "runs" in result:
         statuses = Counter(run["status"] for run in result["runs"])
         parts = [f"{number:,} {_OUTCOMES.get(status, status)}" for status, number in statuses.most_common()]
-        return f"{count(len(result['runs']), 'run')}: {listing(parts)}."
+        return f"{counted(len(result['runs']), 'run')}: {listing(parts)}."
     command = result.get("command")
     if result.get("status") == "failed":
         # An error's first line says what was found and its last what to try; between them it may underline a text.
@@ -31,11 +31,11 @@ def verdict(result: Content) -> str:
         return " ".join([f"The run failed: {found.rstrip('.')}.", *more[-1:]])
     if command == "check":
         doubts = len(result["warnings"])
-        return f"The scenario is valid{f''', with {count(doubts, 'warning')}''' if doubts else ''}."
+        return f"The scenario is valid{f''', with {counted(doubts, 'warning')}''' if doubts else ''}."
     if command == "fit":
         observed = sum(len(series["t"]) for series in result.get("observations", {}).values())
         observed -= result.get("holdout", {}).get("count", 0)
-        return f"Estimated {listing(list(result['fit']))} from {count(observed, 'observation')}."
+        return f"Estimated {listing(list(result['fit']))} from {counted(observed, 'observation')}."
     return _of_plan(result) if command == "plan" else _of_run(result)
 
 

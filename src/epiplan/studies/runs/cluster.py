@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from epiplan.errors import InputError, SolverError
+from epiplan.errors import InputError, SolverError, missing_extra
 from epiplan.studies.runs.job import Contents, Done, Job, Row, failed, perform
 from epiplan.version import __version__
 
@@ -25,7 +25,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("a scheduler needs Dask", 'Install it with: pip install "epiplan[cluster]"') from None
+        raise missing_extra("a scheduler needs Dask", "cluster") from None
     hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786, and check that it is running."
     if not isinstance(address, str) or not address.strip():  # given no address, Dask would start a cluster of its own
         raise InputError(f"{address!r} is not a scheduler's address", hint)
