@@ -13,7 +13,7 @@ from measuring import EPIPLAN, measure, print_table
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "src" / "epiplan" / "gallery" / "data"
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT / "tests" / "fitting"))
 
 
 def columns(path, *names):

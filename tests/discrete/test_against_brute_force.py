@@ -1,8 +1,8 @@
 """Every search agrees with trying each candidate by a separate program, down to the last tie."""
 
-import brute_force as brute
 import numpy as np
 import pytest
+from discrete import brute_force as brute
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from outbreaks import DAYS, noisy, scenario, series, sir, values, warned
+from fitting.outbreaks import DAYS, noisy, scenario, series, sir, values, warned
 from scipy import optimize, stats
 
 import epiplan

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from outbreaks import scenario, series, sir, values
+from fitting.outbreaks import scenario, series, sir, values
 
 import epiplan
 from epiplan.core import progress
