@@ -124,8 +124,9 @@ def test_a_trigger_is_told_as_a_rule():
     tiers = [{"level": 0.2, "on": 0.05, "off": 0.03}, {"level": 0.5, "on": 0.08}]
     result = epiplan.simulate(epiplan.load("flatten-trigger", set={"controls.u.tiers": tiers}))
     assert wording.rules(result) == [
-        "The rule for Distancing: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. At 0.08 or more, go to "
-        "0.5; below 0.08, step down to 0.2. A tier stays at least 7 days. A change takes effect 2 days later."
+        "The rule for Distancing: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. "
+        "At 0.08 or more, go to 0.5; below 0.08, step down to 0.2. "
+        "A tier stays at least 7 days. A change takes effect 2 days later."
     ]
 
 

@@ -7,9 +7,9 @@ from epiplan.expr.graph import Array
 from epiplan.outputs.briefing.markup import Html, joined, table
 from epiplan.outputs.charts.controls import control_title, mean_by_period
 from epiplan.outputs.charts.reading import Reading
+from epiplan.outputs.wording.calendar import TOLD_ONE_BY_ONE
 
 _MOST_PERIODS = 14
-_TOLD_ONE_BY_ONE = 3  # So few groups each have their own stages.
 _IN_USE, _NEAR_TOP = 1e-2, 0.5  # shares of the highest value: of the whole plan, and of the period
 
 
@@ -17,7 +17,7 @@ def allocations(run: Reading) -> Html:
     tables = []
     for name, control in run.about["controls"].items():
         values = run.rows(run.series, name, control["by"])[:, :-1]
-        if len(values) <= _TOLD_ONE_BY_ONE or not np.ptp(values, axis=0).any():
+        if len(values) <= TOLD_ONE_BY_ONE or not np.ptp(values, axis=0).any():
             continue
         edges, means = mean_by_period(run.t, values, _MOST_PERIODS)
         labels, floor = run.labels(control["by"]), _IN_USE * np.abs(values).max()

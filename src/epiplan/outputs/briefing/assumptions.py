@@ -46,8 +46,7 @@ def _meaning(row: Assumption) -> Html:
     text = tag("code", row.text) if row.section in _FORMULAS else joined(row.text)
     if row.value is None:
         return text
-    summed = row.section == "Groups" or ", by " in row.text
-    return joined(text, " ", tag("span", f"({amount(row.value, 6)}{' in all' if summed else ''})", class_="aside"))
+    return joined(text, " ", tag("span", row.comes_to, class_="aside"))
 
 
 def provenance(result: Content) -> Html:

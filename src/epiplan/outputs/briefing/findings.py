@@ -98,8 +98,4 @@ def warnings(messages: Iterable[str]) -> Html:
 
 
 def reasons(result: Content) -> Html:
-    """The diagnosis is not among them, since it stands beside the verdict."""
-    diagnosis = (result.get("diagnosis") or {}).get("message")
-    return section(
-        "Prices and alternatives", bullets(each for each in wording.explanations(result) if each != diagnosis)
-    )
+    return section("Prices and alternatives", bullets(wording.trade_offs(result)))

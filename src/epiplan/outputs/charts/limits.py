@@ -23,7 +23,7 @@ from epiplan.outputs.charts.reading import Reading
 from epiplan.outputs.charts.style import BLUE, DASHED, DOTTED, GREY, INK, RED, Spec, look
 from epiplan.outputs.charts.timeline import Line, as_steps
 from epiplan.outputs.summary.layout import shortened
-from epiplan.outputs.wording.rows import tightest_first
+from epiplan.outputs.wording.rows import is_binding, tightest_first
 from epiplan.outputs.wording.terms import by_stem, group, known, moment, percent
 
 # The uncontrolled run is cut off where the whole of it would leave the plan and its limit under a fifth of the axis.
@@ -144,7 +144,7 @@ def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     names = distinct([bound.name, *(labels[row] for row in order[:named])])[1:]
     lines = [Line(label, t, left[order[rank]], *look(rank)) for rank, label in enumerate(names)]
     broken = sum(not check["holds"] for check in checks)
-    binding = f"Holds in every group, and binds in {int((margins < 1e-3).sum())}"
+    binding = f"Holds in every group, and binds in {sum(map(is_binding, checks))}"
     note = f"{f'Broken in {broken}' if broken else binding} of {len(entries)}."
     if run.baseline:
         note += f" {run.baseline_name}: broken in {sum(not run.baseline['limits'][each]['holds'] for each in entries)}."

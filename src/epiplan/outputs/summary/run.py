@@ -11,8 +11,6 @@ from epiplan.outputs.wording.terms import Content, differs_from_baseline
 def run_sections(result: Content) -> list[str]:
     compared = differs_from_baseline(result)
     fit = fit_sections(result)
-    diagnosis = (result.get("diagnosis") or {}).get("message")
-    reasons = [sentence for sentence in wording.explanations(result) if sentence != diagnosis]
     run = [
         *section("What it would take", paragraph(wording.remedies(result), "  ")),
         *_measures(result),
@@ -20,7 +18,7 @@ def run_sections(result: Content) -> list[str]:
         *section("Limits", _limits(result, compared)),
         *section("Uncertainty", bullets(wording.risks(result))),
         *section("Feedback", bullets(wording.steering(result))),
-        *section("Worth knowing", bullets(reasons)),
+        *section("Worth knowing", bullets(wording.trade_offs(result))),
     ]
     return [*fit, *run] if result["command"] == "fit" else [*run, *fit]
 

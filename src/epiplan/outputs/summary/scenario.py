@@ -2,7 +2,6 @@
 
 from itertools import groupby
 
-from epiplan.core.words import amount
 from epiplan.outputs.summary.layout import paragraph, section
 from epiplan.outputs.wording.assumptions import Assumption, assumptions
 from epiplan.outputs.wording.terms import Content
@@ -29,7 +28,5 @@ def _text(row: Assumption) -> str:
     try:
         float(row.text)
     except ValueError:
-        return (
-            f"{row.text} ({amount(row.value, 6)}{' in all' if row.section == 'Groups' or ', by ' in row.text else ''})"
-        )
+        return f"{row.text} {row.comes_to}"
     return row.text

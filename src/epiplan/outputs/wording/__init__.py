@@ -5,7 +5,7 @@ Every function takes a Result or its JSON, and returns plain text that the calle
 
 from epiplan.outputs.wording.calendar import Stage, rules, stages
 from epiplan.outputs.wording.evidence import forecasts, risks, steering
-from epiplan.outputs.wording.explanations import explanations
+from epiplan.outputs.wording.explanations import explanations, trade_offs
 from epiplan.outputs.wording.rows import FigureRow, LimitRow, figure_rows, limit_rows
 from epiplan.outputs.wording.terms import baseline_name, clock_of
 from epiplan.outputs.wording.verdicts import remedies, verdict
@@ -25,5 +25,6 @@ __all__ = [
     "rules",
     "stages",
     "steering",
+    "trade_offs",
     "verdict",
 ]

@@ -22,6 +22,12 @@ class Assumption:
     text: str
     value: float | None = None
 
+    @property
+    def comes_to(self) -> str:
+        """The value in brackets, to follow the text; of one with groups, their sum."""
+        summed = self.section == "Groups" or ", by " in self.text
+        return f"({amount(self.value, 6)}{' in all' if summed else ''})"
+
 
 def assumptions(result: Content) -> list[Assumption]:
     about, written, clock = result["about"], scenario_of(result), clock_of(result)

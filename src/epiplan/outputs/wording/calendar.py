@@ -11,7 +11,7 @@ from epiplan.expr.graph import Array
 from epiplan.outputs.wording import shapes
 from epiplan.outputs.wording.terms import Content, by_stem, clock_of, group, on, scenario_of, stem
 
-_MOST_GROUPS = 3
+TOLD_ONE_BY_ONE = 3  # So few groups each have their own stages.
 _MOST_ORDERS = 16
 
 
@@ -40,7 +40,7 @@ def stages(result: Content) -> list[Stage]:
         edges, values = on_one_grid(courses)
         if len(courses) > 1 and not np.ptp(values, axis=0).any():
             told = [(name, f"{label}, in every group", values[0])]
-        elif len(courses) > _MOST_GROUPS:
+        elif len(courses) > TOLD_ONE_BY_ONE:
             told = [(name, f"{label}, averaged over the {len(courses):,} groups", values.mean(axis=0))]
         else:
             labels = [f"{label}, {group(entry)}" if group(entry) else label for entry in courses]
@@ -84,7 +84,7 @@ def rules(result: Content) -> list[str]:
         if isinstance(choice, dict) and choice.get("tiers"):
             sentences += _trigger(name, choice["tiers"], result)
     for name, courses in by_stem(result.get("controls") or {}).items():
-        if len(courses) > _MOST_GROUPS:
+        if len(courses) > TOLD_ONE_BY_ONE:
             sentences += _allocation(result["about"]["controls"][name]["label"] or name, courses, clock_of(result))
     return sentences
 

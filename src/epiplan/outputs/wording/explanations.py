@@ -11,12 +11,16 @@ _MOST_PRICES = 3
 
 
 def explanations(result: Content) -> list[str]:
-    """The diagnosis, prices, what simplicity and delay cost, and the alternatives. Warnings are not among them."""
+    """The diagnosis, then the trade-offs. Warnings are not among them."""
+    return [*([result["diagnosis"]["message"]] if result.get("diagnosis") else []), *trade_offs(result)]
+
+
+def trade_offs(result: Content) -> list[str]:
+    """Prices, what simplicity and delay cost, and the alternatives."""
     if "runs" in result or "about" not in result:
         return []
-    diagnosis = [result["diagnosis"]["message"]] if result.get("diagnosis") else []
     parts = (_prices, _simplicity, _uniform, _delay, _alternatives)
-    return [*diagnosis, *(sentence for part in parts for sentence in part(result))]
+    return [sentence for part in parts for sentence in part(result)]
 
 
 def _maximizing(result: Content) -> bool:
