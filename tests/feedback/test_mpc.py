@@ -6,6 +6,7 @@ from reference import replay, sir
 
 import epiplan
 from epiplan.solvers.continuous.engine import Point
+from epiplan.solvers.continuous.reduced import Reduced
 from epiplan.solvers.continuous.shooting import Shooting
 
 SHORT = {"time.length": 30}
@@ -80,16 +81,19 @@ def test_without_a_solution_it_breaks_the_limits_least_and_goes_on():
     assert (result.decisions["fallback"][-1], result.series["u"][-2]) == (None, 0)
 
 
-def test_a_failed_solve_is_never_applied(monkeypatch):
-    solve = Shooting.solve
+@pytest.mark.parametrize(("engines", "unsolved"), [([Shooting], []), ([Shooting, Reduced], [5, 6])])
+def test_a_failed_solve_is_never_applied(monkeypatch, engines, unsolved):
+    def failing(solve):
+        def solve_or_fail(self, start, aim, setting, nearness):
+            broken = setting.p[0] in (7, 8)  # the horizons that start in these weeks
+            return Point(np.ones_like(start.z)) if broken else solve(self, start, aim, setting, nearness)
 
-    def failing(self, start, aim, setting, nearness):
-        broken = setting.p[0] in (7, 8)  # the horizons that start in these weeks
-        return Point(np.ones_like(start.z)) if broken else solve(self, start, aim, setting, nearness)
+        return solve_or_fail
 
-    monkeypatch.setattr(Shooting, "solve", failing)
+    for engine in engines:
+        monkeypatch.setattr(engine, "solve", failing(engine.solve))
     result = run("waning-mpc", SHORT)
-    assert [t for t, each in enumerate(result.decisions["fallback"]) if each == "unsolved"] == [5, 6]
+    assert [t for t, each in enumerate(result.decisions["fallback"]) if each == "unsolved"] == unsolved
     assert result.status == "ok"
     assert result.objective == pytest.approx(3.51294, rel=1e-3)
 

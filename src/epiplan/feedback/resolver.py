@@ -143,7 +143,7 @@ class Resolver:
         level, engine = self._level, self._engine()
         aim = replace(level.aim(engine, self._cost_size), row_high=self._bounds(engine.formulation, shares))
         points = []
-        if self._warm and decisions is not None and isinstance(engine, Shooting):
+        if self._warm and self._warm[1].memory and decisions is not None and isinstance(engine, Shooting):
             start = moved_on(engine, self._warm[1], t - self._warm[0], decisions)
             points = [engine.solve(start, aim, level.setting, "warm")]
         if decisions is not None and not any(point.converged for point in points):
