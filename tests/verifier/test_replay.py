@@ -1,5 +1,6 @@
 import datetime as dt
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -157,3 +158,28 @@ def test_a_plan_stands_though_the_model_blows_up_without_it():
     result = run("x^2 * (1 - u)", {"last": "final(x)"}, controls={"u": order}, limits={"cap": "x <= 2"})
     assert (result.status, result.figures["last"], result.baseline["series"]) == ("ok", 1, {})
     assert "at rest, the model blows up" in result.warnings[0]["message"]
+
+
+@pytest.mark.parametrize("time", [{}, {"step": 0.25}])
+def test_each_of_many_groups_has_its_own_worst_moment_at_little_cost(time):
+    tops = np.resize(np.arange(1, 20) / 4, 2000)
+    tables = {
+        "groups": {"g": range(len(tops))},
+        "parameters": {"top": {"by": "g", "values": tops}},
+        "compartments": {"x": {"by": "g", "initial": 0}},
+        "limits": {"cap": "top - (x - top)^2 <= 0.1"},
+    }
+    tracemalloc.start()
+    limits = run("1", time=time, **tables).limits.values()
+    used = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert [each["at"] for each in limits] == pytest.approx(tops)
+    assert [each["worst"] for each in limits] == pytest.approx(tops)
+    assert {each["bound"] for each in limits} == {0.1}
+    assert used < 9 * 8 * len(tops) ** 2 / 2
+
+
+def test_the_provenance_of_a_schedule_runs_it_again(tmp_path):
+    (tmp_path / "u.csv").write_text("t,u\n1,0.5\n")
+    first = epiplan.simulate("flatten", schedule=tmp_path / "u.csv")
+    assert epiplan.simulate(first.provenance["scenario"], first.provenance["schedule"]).objective == 49.5

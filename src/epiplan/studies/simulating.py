@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from epiplan.core.problem import Plan
+from epiplan.core.problem import Plan, Problem
 from epiplan.core.result import Result
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
 from epiplan.scenario.reading import plain_value
 from epiplan.scenario.scenario import Scenario, ScenarioLike
 from epiplan.scenario.schedules import read_schedule
-from epiplan.studies.preparing import prepare
+from epiplan.studies.preparing import Prepared, prepare
 from epiplan.verify.judge import judge
 from epiplan.verify.report import make_result
 
@@ -24,23 +24,33 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
     `schedule` sets the controls instead: a Result, a data frame or a file, with a time column and one for each control.
     """
     prepared = prepare(scenario)
-    scenario = prepared.scenario
-    plan = Plan(scenario.problem.rest)
-    if schedule is not None:
-        scenario, plan = _scheduled(scenario, schedule)
-    elif any(control.policy.decisions == "discrete" for control in scenario.problem.controls):
-        from epiplan.solvers.discrete import stated_plan
+    if schedule is None:
+        return _run(prepared, _stated(prepared.scenario.problem), scheduled=False)
+    scenario, plan, name = _scheduled(prepared.scenario, schedule)
+    result = _run(replace(prepared, scenario=scenario), plan, scheduled=True)
+    result["provenance"]["schedule"] = name
+    return result
 
-        plan = stated_plan(scenario.problem)
+
+def _stated(problem: Problem) -> Plan:
+    if not any(control.policy.decisions == "discrete" for control in problem.controls):
+        return Plan(problem.rest)
+    from epiplan.solvers.discrete import stated_plan
+
+    return stated_plan(problem)
+
+
+def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> Result:
+    scenario = prepared.scenario
     if scenario.root["uncertainty"]:
         from epiplan.studies.risky import simulate_under_risk
 
-        return simulate_under_risk(replace(prepared, scenario=scenario), plan, scheduled=schedule is not None)
+        return simulate_under_risk(prepared, plan, scheduled=scheduled)
     return make_result(scenario, "simulate", judge(scenario.problem, plan), **prepared.keys())
 
 
-def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan]:
-    """The plan in `schedule`, and a copy of the scenario that counts its file among its own."""
+def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:
+    """A copy of the scenario that counts the file of `schedule` among its own, the plan in it, and its name."""
     files = Files(scenario.files.folder, dict(scenario.files.contents), scenario.files.allowed)
     if isinstance(schedule, Mapping) and "controls" in schedule:
         files.contents["<schedule>.json"] = Result(schedule).to_json().encode()
@@ -54,4 +64,4 @@ def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan]:
         source = plain_value({"file": pd.DataFrame(schedule)}, files)
     scenario = Scenario(scenario.document, files, scenario.name)
     entry = Document({"schedule": source}, {(): Origin(source["file"])}).root["schedule"]
-    return scenario, Plan(read_schedule(entry, *scenario.compiled))
+    return scenario, Plan(read_schedule(entry, *scenario.compiled)), source["file"]

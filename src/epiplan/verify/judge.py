@@ -11,7 +11,6 @@ from epiplan.core.problem import TOLERANCE, Limit, Plan, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
 from epiplan.expr import graph
-from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array, Node
 from epiplan.verify.run import Run
 from epiplan.verify.smooth_run import SmoothRun
@@ -50,9 +49,9 @@ class Check:
 
 def check(run: Run, limit: Limit) -> Check:
     if limit.every_moment:
-        excess, moments = run.peak(limit.excess)
-        worst, bound = (np.diagonal(evaluate(side, **moments)) for side in (limit.left, limit.right))
-        at = moments["t"][0]
+        excess, places = run.peak(limit.excess)
+        worst, bound = (run.entries_at(side, places) for side in (limit.left, limit.right))
+        at = places["t"][0]
     else:
         excess, worst, bound = (run.value(node) for node in (limit.excess, limit.left, limit.right))
         totals = graph.totals_in([limit.excess])

@@ -12,6 +12,8 @@ from epiplan.expr.graph import Array, Node, Total, totals_in
 
 # Values of the graph's inputs, with a column for each moment.
 Moments = dict[str, Array]
+# A moment for each entry of a curve: its time "t", and whatever else the run needs to find it again.
+Places = dict[str, Array]
 
 
 class Run(ABC):
@@ -23,7 +25,7 @@ class Run(ABC):
     def __init__(self, problem: Problem, schedule: Schedule, p: Array) -> None:
         self.problem, self.schedule, self.p = problem, schedule, p
         self._totals: dict[Node, Array] = {}
-        self._peaks: dict[Node, tuple[Array, Moments]] = {}
+        self._peaks: dict[Node, tuple[Array, Places]] = {}
 
     def value(self, node: Node) -> Array:
         """An expression of totals and constants."""
@@ -32,7 +34,7 @@ class Run(ABC):
                 self._totals[each] = np.asarray(self._total(each), dtype=float)[:, None]
         return evaluate(node, self._totals, p=self.p[:, None])[:, 0]
 
-    def peak(self, total: Node) -> tuple[Array, Moments]:
+    def peak(self, total: Node) -> tuple[Array, Places]:
         """For each entry of a peak, its value and the moment at which it is reached."""
         if total not in self._peaks:
             self._peaks[total] = self._peak(total.args[0], total.data)
@@ -73,7 +75,11 @@ class Run(ABC):
     def states_at(self, times: Array) -> Array: ...
 
     @abstractmethod
-    def _peak(self, curve: Node, period: Total) -> tuple[Array, Moments]: ...
+    def entries_at(self, curve: Node, places: Places) -> Array:
+        """Each entry of `curve` at its own place, without working out every entry at every place."""
+
+    @abstractmethod
+    def _peak(self, curve: Node, period: Total) -> tuple[Array, Places]: ...
 
     @abstractmethod
     def _integral(self, curve: Node, period: Total) -> Array: ...

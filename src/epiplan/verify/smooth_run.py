@@ -20,7 +20,7 @@ from epiplan.verify import chebyshev
 from epiplan.verify.chebyshev import NODES, WEIGHTS
 from epiplan.verify.forcing import around_pulses
 from epiplan.verify.integrator import integrator_for
-from epiplan.verify.run import Moments, Run
+from epiplan.verify.run import Moments, Places, Run
 
 _FIRST_PIECES = 64
 _RESOLUTION = 1e-8
@@ -119,14 +119,28 @@ class SmoothRun(Run):
         tops[open_], shares[open_] = chebyshev.highest(values[open_])
         return tops, shares
 
-    def _peak(self, curve: Node, period: Total) -> tuple[Array, Moments]:
+    def entries_at(self, curve: Node, places: Places) -> Array:
+        pieces, own = np.unique(places["piece"], return_inverse=True)
+        values = self._on_nodes(Program([curve]), pieces)[np.arange(curve.size), own]
+        shares = places["share"]
+        # Taking out the nearest node's value keeps a constant, and a value at a node, exact.
+        nearest = values[np.arange(curve.size), np.abs(shares[:, None] - NODES).argmin(axis=1)]
+        with np.errstate(invalid="ignore"):
+            rest = np.einsum("nk,nk->n", values - nearest[:, None], chebyshev.weights_at(shares))
+        return np.where(np.isin(shares, NODES), nearest, nearest + rest)
+
+    def _peak(self, curve: Node, period: Total) -> tuple[Array, Places]:
         pieces = self._within(period)
         if not pieces.size:
-            moments = self.moments(np.full(curve.size, period.end), ending=True)
-            return evaluate(curve, **moments)[:, 0], moments
+            places = self._places(np.full(curve.size, max(self.pieces(period).stop - 1, 0)), np.ones(curve.size))
+            return self.entries_at(curve, places), places
         tops, shares = self.piece_peaks(curve, pieces, only_highest=True)
         best = tops.argmax(axis=1)
-        return tops.max(axis=1), self._inputs(pieces[best], shares[np.arange(curve.size), best])
+        return tops.max(axis=1), self._places(pieces[best], shares[np.arange(curve.size), best])
+
+    def _places(self, pieces: Array, shares: Array) -> Places:
+        times = self.edges[pieces] * (1 - shares) + self.edges[pieces + 1] * shares
+        return {"t": times[None], "piece": pieces, "share": shares}
 
     def _integral(self, curve: Node, period: Total) -> Array:
         pieces = self._within(period)

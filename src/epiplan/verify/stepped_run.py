@@ -8,7 +8,7 @@ from epiplan.core.schedule import Schedule
 from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array, Node, Total
 from epiplan.verify.integrator import integrator_for
-from epiplan.verify.run import Moments, Run
+from epiplan.verify.run import Moments, Places, Run
 
 
 class SteppedRun(Run):
@@ -29,11 +29,16 @@ class SteppedRun(Run):
         times = np.append(starts, period.end) if period.closed else starts
         return self.moments(times, ending=np.arange(len(times)) == len(starts))
 
-    def _peak(self, curve: Node, period: Total) -> tuple[Array, Moments]:
+    def entries_at(self, curve: Node, places: Places) -> Array:
+        times, first, own = np.unique(places["t"][0], return_index=True, return_inverse=True)
+        return evaluate(curve, **self.moments(times, places["ending"][first]))[np.arange(curve.size), own]
+
+    def _peak(self, curve: Node, period: Total) -> tuple[Array, Places]:
         moments = self._looked_at(period)
         values = evaluate(curve, **moments)
         highest = values.argmax(axis=1)
-        return values.max(axis=1), {kind: v if kind == "p" else v[:, highest] for kind, v in moments.items()}
+        ending = period.closed & (highest == values.shape[1] - 1)
+        return values.max(axis=1), {"t": moments["t"][:, highest], "ending": ending}
 
     def _integral(self, curve: Node, period: Total) -> Array:
         return self._step * evaluate(curve, **self.moments(self.edges[self.pieces(period)])).sum(axis=1)
