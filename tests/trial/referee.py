@@ -1,7 +1,8 @@
 """Checks a plan for a generated scenario with SciPy and Python's own arithmetic, sharing no code with epiplan."""
 
 import re
-from itertools import pairwise
+from contextlib import suppress
+from itertools import count, pairwise
 
 import numpy as np
 from reference import value_at
@@ -46,7 +47,7 @@ def _rates(scenario):
     lines.append(f"return [{', '.join(' '.join(each) for each in terms.values())}]")
     # The switch is rounded far below the tolerance, or SciPy would stall where a run slides along it.
     source = re.sub(
-        r"where\(I > (\S+) \* N, 0.9, 1\)", r"(0.95 - 0.05 * tanh(1e9 * (I / N / \1 - 1)))", "\n ".join(lines)
+        r"where\(I > (\S+) \* N, 0.9, 1\)", r"(0.95 - 0.05 * tanh(1e7 * (I / N / \1 - 1)))", "\n ".join(lines)
     )
     names = {**_FUNCTIONS, **scenario["parameters"], "tanh": np.tanh}
     exec("def rates(t, x, given):\n " + source, names)
@@ -55,11 +56,20 @@ def _rates(scenario):
 
 def _smooth(rates, state, start, end, u, length):
     t = np.linspace(start, end, 2 * int(20 + 20_000 * (end - start) / length) + 1)
-    for method, floor in (("LSODA", 1e-30), ("Radau", 1e-18)):
-        run = solve_ivp(rates, (start, end), state, method, t_eval=t, args=(u,), rtol=1e-11, atol=floor * state.max())
-        if run.success:
+    calls = count()
+
+    def impatient(*arguments):
+        if next(calls) > 100_000:
+            raise TimeoutError
+        return rates(*arguments)
+
+    options = {"t_eval": t, "args": (u,), "rtol": 1e-11}
+    with suppress(TimeoutError):
+        if (run := solve_ivp(impatient, (start, end), state, "LSODA", atol=1e-30 * state.max(), **options)).success:
             return t, run.y
-    raise AssertionError(run.message)
+    run = solve_ivp(rates, (start, end), state, "Radau", atol=1e-18 * state.max(), **options)
+    assert run.success
+    return t, run.y
 
 
 def _stepped(rates, state, start, end, u, step):

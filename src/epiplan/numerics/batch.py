@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+import casadi as ca
 import numpy as np
 
 from epiplan.core.clock import SAME_MOMENT, edges
@@ -17,8 +18,9 @@ from epiplan.expr.evaluate import Program
 from epiplan.expr.graph import Array, Node
 from epiplan.numerics.methods import rosenbrock
 from epiplan.numerics.stepping import Stepping, step_function
+from epiplan.numerics.symbolic import symbol_type
 from epiplan.numerics.tallies import Tally
-from epiplan.numerics.tape import Tape
+from epiplan.numerics.tape import NARROW, Tape
 
 _MOST_KNOWN = 20_000
 
@@ -55,7 +57,10 @@ class Batch:
         self.totals = graph.totals_in(roots)
         self._tallies = [Tally(total, stepped=bool(problem.clock.step)) for total in self.totals]
         self._roots, self._rates = Program(roots), Program([problem.model.rates])
-        self._tape = Tape(step_function(problem, rosenbrock)) if stepping.method is rosenbrock else None
+        scalar = stepping.method is rosenbrock or (
+            not problem.clock.step and symbol_type([problem.model.rates]) is ca.SX
+        )
+        self._tape = Tape(step_function(problem, stepping.method)) if scalar else None
         periods = [moment for total in self.totals for moment in (total.data.start, total.data.end)]
         self._breaks = edges(0.0, np.inf, problem.model.held.times, periods)
         self._known: dict[tuple[float, float], list[tuple[Array, Array]]] = {}
@@ -105,7 +110,8 @@ class Batch:
 
     def step(self, x: Array, t: Array, h: float, given: dict[str, Array]) -> tuple[Array, Array]:
         """The states halfway through one step and at its end."""
-        if self._tape:
+        narrow = max(x.shape[1], given["u"].shape[1], given["p"].shape[1]) <= NARROW
+        if self._tape and (narrow or self.stepping.method is rosenbrock):
             end, halfway = self._tape(x, given["u"], given["p"], given["w"], t, np.array([[h]]))
             return halfway, end
         return self.stepping.method(lambda state, time: self._rates(None, x=state, t=time, **given)[0], x, t, h)

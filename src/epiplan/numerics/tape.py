@@ -7,6 +7,9 @@ import casadi as ca
 import numpy as np
 
 from epiplan.expr.graph import ELEMENTWISE, Array
+from epiplan.numerics.symbolic import Buffered
+
+NARROW = 128  # up to this many runs, CasADi one run at a time beats the overhead of NumPy's calls
 
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add, ca.OP_SUB: np.subtract, ca.OP_MUL: np.multiply, ca.OP_DIV: np.divide, ca.OP_NEG: np.negative,
@@ -21,6 +24,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 
 class Tape:
     def __init__(self, function: ca.Function) -> None:
+        self._function, self._mapped = function, dict[int, Buffered]()
         self._slots, self._sizes = function.sz_w(), [function.nnz_out(i) for i in range(function.n_out())]
         self._code = [
             (
@@ -35,8 +39,22 @@ class Tape:
 
     def __call__(self, *args: Array) -> list[Array]:
         """Arguments and results have a column for each run; an argument with one column stands for all."""
+        width = max(arg.shape[1] for arg in args)
+        return self._by_columns(args, width) if width <= NARROW else self._by_rows(args, width)
+
+    def _by_columns(self, args: tuple[Array, ...], width: int) -> list[Array]:
+        padded = 1 << (width - 1).bit_length()
+        if padded not in self._mapped:
+            self._mapped[padded] = Buffered(self._function.map(padded))
+        mapped = self._mapped[padded]
+        for target, arg in zip(mapped.inputs, args, strict=True):
+            target.reshape(padded, len(arg))[:width] = arg.T
+        mapped.run()
+        return [output.reshape(padded, -1)[:width].T.copy() for output in mapped.outputs]
+
+    def _by_rows(self, args: tuple[Array, ...], width: int) -> list[Array]:
         work: list[Any] = [None] * self._slots
-        results = [np.empty((size, max(arg.shape[1] for arg in args))) for size in self._sizes]
+        results = [np.empty((size, width)) for size in self._sizes]
         for op, sources, targets, constant in self._code:
             if op == ca.OP_CONST:
                 work[targets[0]] = np.float64(constant)

@@ -18,6 +18,7 @@ from epiplan.solvers.continuous.stage import Setting
 SHOOTING_STATES = 48
 SHOOTING_VARIABLES = 300_000
 _DEAR_HESSIAN = 1_000_000
+_MANY_STAGES = 800
 _LAST_WIDTH = 3e-4
 
 
@@ -27,12 +28,14 @@ def is_large(sketcher: Sketcher) -> bool:
 
 
 def _suits_shooting(sketcher: Sketcher) -> bool:
-    """Second derivatives pay unless they are dear, as in stiff models, and there are few decisions to spend them on."""
+    """Second derivatives pay unless there are few decisions to spend them on, and many or stiff stages."""
     if is_large(sketcher):
         return False
     grid, function = sketcher.grid, sketcher.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
-    return work < _DEAR_HESSIAN or grid.count > min(grid.size / 2, 400)
+    if grid.count > min(grid.size / 2, 400):
+        return True
+    return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES / 2 or grid.count > grid.size / 8)
 
 
 class Level:
@@ -40,7 +43,7 @@ class Level:
         self.sketcher, self.scales, self.grid = sketcher, scales, sketcher.grid
         self.setting = replace(setting, base=self.grid.base)
         self.sharp = replace(self.setting, width=_LAST_WIDTH)
-        self._rugged = False
+        self._rugged = self._reached = False
         self.engine = cache(self._engine)
 
     def _engine(self, elastic: bool = False) -> Engine:
@@ -92,6 +95,10 @@ class Level:
         start = self.start(engine, decisions)
         if not (self._rugged and nearness == "far"):
             point = engine.solve(start, aim, self.setting, nearness)
+            self._reached |= point.converged
+            # With thousands of rows, linear steps are too slow to be spent on one more start.
+            if nearness == "far" and self._reached and self.grid.size > _MANY_STAGES:
+                return point
             if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
                 return point
         self._rugged = True

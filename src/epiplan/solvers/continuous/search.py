@@ -20,6 +20,7 @@ from epiplan.solvers.continuous.scales import learn_scales
 from epiplan.solvers.continuous.settling import Settled, prices, settle
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting, Stage
+from epiplan.solvers.continuous.steering import steered
 from epiplan.solvers.continuous.terms import Terms
 from epiplan.verify.judge import Verdict, judge
 
@@ -27,7 +28,7 @@ _ACCURACY = 3e-4  # of the solver's own steps; settling removes what is left
 _COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
-_EVENNESS, _LAST_EVENNESS = 0.05, 1e-4
+_EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
 
@@ -58,6 +59,10 @@ class Search:
         if quick_look and not is_large(fine) and (released := starts.early_release(self.coarse)):
             self.sketches.append(released)
         self.ranked = starts.ranked(self.coarse, self.sketches)
+        self.steering = steered(self.coarse, self.sketches[0], self.ranked[0]) if quick_look and self.ranked else None
+        if self.steering:
+            self.sketches.append(self.steering)
+            self.ranked = starts.ranked(self.coarse, self.sketches)
         costs = [sketch.cost for sketch in self.ranked] or [0.0]
         self.spread = max(costs) - min(costs)
         self.typical_cost = (
@@ -79,7 +84,8 @@ class Search:
 
     def _size(self, cost: float) -> float:
         """The size of changes in the cost that matter."""
-        return max(min(abs(cost), self.spread), 1e-6 * self.spread) if cost else 0.1 * self.spread or 1.0
+        size = max(min(abs(cost), self.spread), 1e-6 * self.spread) if cost else 0.1 * self.spread
+        return size or abs(cost) or 1.0
 
     def _descend(
         self, level: Level, decisions: Array, expected: float, evenness: float, nearness: Nearness
@@ -100,6 +106,11 @@ class Search:
     def optima(self) -> list[Sketch]:
         """Local optima on the coarse grid, best first. The search goes on until the best has been reached twice."""
         level, plans = self.coarse, starts.choose_starts(self.coarse, self.sketches, _MOST_STARTS)
+        if self.steering and np.isfinite(level.breach(self.steering)):
+            # It is of the kind that rest leads to, and much nearer.
+            first = self.steering.decisions
+            plans = [first, *(plan for plan in plans[1:] if plan is not first)]
+            plans.insert(2, self.sketches[0].decisions)
         found: list[Sketch] = []
         for tried in range(1, _MOST_STARTS + 1):
             other = starts.contrary(level, self.sketches, found) if tried == _LEAST_STARTS else None

@@ -11,6 +11,7 @@ from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Array
 from epiplan.solvers.continuous.engine import Aim, Engine, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.formulation import Formulation
+from epiplan.solvers.continuous.neatening import neatened
 from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.stage import Setting
 from epiplan.verify import chebyshev
@@ -34,7 +35,9 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
     margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
     for _ in range(_ROUNDS):
         try:
-            verdict = judge(form.terms.problem, Plan(form.grid.schedule(form.grid.tidy(point.z[: form.grid.count]))))
+            verdict = judge(
+                form.terms.problem, Plan(form.grid.schedule(neatened(form, point.z[: form.grid.count], setting)))
+            )
         except SolverError:
             break
         if best is None or verdict.beats(best.verdict):
@@ -44,20 +47,19 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         if form.excess.size:
             meant = point.z[form.excess] > TOLERANCE
         broken = (excess > 0.5 * TOLERANCE * size) & ~meant
-        row_high = form.row_high - _errors(form, point, verdict, setting)
-        gain = 0.0 if point.multipliers is None else _gain(point.multipliers, row_high - _margins(form, margins), aim)
-        stake = abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z)
-        worthwhile = gain > _WORTH_A_ROUND * stake
-        if not (broken.any() or worthwhile) or progress.seconds_left() < -1:
-            break
-        # The next plan's errors will differ a little from this one's, so aim inside by a little of what was missed.
         missed = np.where(
             broken, excess / np.append(form.scales.paths[: form.terms.limit_paths], form.scales.gaps), 0.0
         )
+        exact = form.row_high - _errors(form, point, verdict, setting)
+        negligible = _WORTH_A_ROUND * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
+        worthwhile = _gain(point, exact - _margins(form, margins), aim) > negligible
+        if not (broken.any() or worthwhile) or progress.seconds_left() < -1:
+            break
+        # The next plan's errors will differ a little from this one's, so aim inside by a little of what was missed.
         margins = np.where(margins > 0, margins + 2 * missed, np.minimum(0.05 * missed, 1e-5))
-        row_high -= _margins(form, margins)
+        exact -= _margins(form, margins)
         # Bounds that only tighten cannot go round in circles.
-        aim = replace(aim, row_high=row_high if worthwhile else np.minimum(row_high, aim.row_high))
+        aim = replace(aim, row_high=exact if worthwhile else aim.row_high - _tightening(form, aim.row_high, exact))
         # Among plans that are about as good, the nearest has the errors that were just measured.
         near = aim.pulled(form.grid, point.z[: form.grid.count], _STAY_NEAR / (10 if worthwhile else 1))
         point = resolve(engine, point, near, setting)
@@ -84,10 +86,21 @@ def excesses(form: Formulation, verdict: Verdict) -> tuple[Array, Array]:
     return excess, size
 
 
-def _gain(multipliers: Array, row_high: Array, aim: Aim) -> float:
-    """What the objective would gain, to first order, from the bounds that the replay allows."""
+def _gain(point: Point, row_high: Array, aim: Aim) -> float:
+    """What the objective would gain, to first order, from other bounds."""
     bounded = np.isfinite(row_high)
-    return float(multipliers[bounded] @ (row_high[bounded] - aim.row_high[bounded]))
+    changes = row_high[bounded] - aim.row_high[bounded]
+    return 0.0 if point.multipliers is None else float(point.multipliers[bounded] @ changes)
+
+
+def _tightening(form: Formulation, row_high: Array, exact: Array) -> Array:
+    """Enough to bring each bound down to `exact`, and alike for neighbours: ripples in bounds put chatter in plans."""
+    needed = np.subtract(row_high, exact, out=np.zeros(len(exact)), where=exact < row_high)
+    by_stage = np.zeros((form.terms.paths.size, form.grid.size + 2))
+    np.maximum.at(by_stage, (form.path_entry, form.path_stage + 1), needed[form.path_rows])
+    around = np.maximum(np.maximum(by_stage[:, :-2], by_stage[:, 2:]), by_stage[:, 1:-1])
+    needed[form.path_rows] = around[form.path_entry, form.path_stage]
+    return needed
 
 
 def _margins(form: Formulation, margins: Array) -> Array:

@@ -58,8 +58,10 @@ class _Mixer:
         self.best: Verdict | None = None
         self._genome = np.empty(0)
         self._completed: set[bytes] = set()
-        # A completion takes longer with more decisions, so fewer are affordable.
-        size = sum(control.size * len(control.moments) for control in self._free) * problem.model.initial.size
+        self._stepping = choose_stepping(problem, ACCURACY)
+        # A completion takes longer with more decisions or steps, so fewer are affordable.
+        decisions = sum(control.size * len(control.moments) for control in self._free)
+        size = max(decisions, problem.end / self._stepping.longest / 2) * problem.model.initial.size
         self._most = int(np.clip(60_000 / size, 6, _COMPLETIONS))
 
     def search_jointly(self) -> None:
@@ -67,7 +69,7 @@ class _Mixer:
         knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
         joint = Space(self._problem, [*discrete_levers(self._problem), *knots])
         leader, genes = Leader(joint), len(self.space.genes)
-        evolve(Scoring(joint, choose_stepping(self._problem, ACCURACY), DOUBT, overruns=True), leader, 3.0)
+        evolve(Scoring(joint, self._stepping, DOUBT, overruns=True), leader, 3.0)
         assert leader.genome is not None
         self._consider(leader.genome[:genes], leader.verdict())
         self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
