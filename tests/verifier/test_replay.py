@@ -170,11 +170,13 @@ def test_each_of_many_groups_has_its_own_worst_moment_at_little_cost(time):
         "limits": {"cap": "top - (x - top)^2 <= 0.1"},
     }
     tracemalloc.start()
-    limits = run("1", time=time, **tables).limits.values()
+    result = run("1", {"reached": "first(x >= top or x < -1)"}, time=time, **tables)
+    limits = result.limits.values()
     used = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert [each["at"] for each in limits] == pytest.approx(tops)
     assert [each["worst"] for each in limits] == pytest.approx(tops)
+    assert list(result.figures.values()) == pytest.approx(tops)
     assert {each["bound"] for each in limits} == {0.1}
     assert used < 9 * 8 * len(tops) ** 2 / 2
 

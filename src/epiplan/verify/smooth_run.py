@@ -16,7 +16,7 @@ from epiplan.expr.evaluate import Program, evaluate
 from epiplan.expr.graph import Array, Node, Total
 from epiplan.numerics.methods import runge_kutta
 from epiplan.numerics.stepping import Stepping
-from epiplan.verify import chebyshev
+from epiplan.verify import chebyshev, entrywise
 from epiplan.verify.chebyshev import NODES, WEIGHTS
 from epiplan.verify.forcing import around_pulses
 from epiplan.verify.integrator import integrator_for
@@ -83,11 +83,9 @@ class SmoothRun(Run):
         self.states[:, positions] = np.stack(parts, axis=2)
         return positions.ravel()
 
-    def _inputs(self, pieces: Array, shares: Array, x: Array | None = None) -> Moments:
+    def _inputs(self, pieces: Array, shares: Array, x: Array) -> Moments:
         """The inputs at a share of each piece, on that piece's side of any switch."""
         starts, ends = self.edges[pieces], self.edges[pieces + 1]
-        if x is None:
-            x = np.einsum("xnk,nk->xn", self.states[:, pieces], chebyshev.weights_at(shares))
         u, w = self.schedule.at(starts), self.problem.model.held.at(starts)
         return {"x": x, "u": u, "p": self.p[:, None], "w": w, "t": (starts * (1 - shares) + ends * shares)[None]}
 
@@ -120,14 +118,11 @@ class SmoothRun(Run):
         return tops, shares
 
     def entries_at(self, curve: Node, places: Places) -> Array:
-        pieces, own = np.unique(places["piece"], return_inverse=True)
-        values = self._on_nodes(Program([curve]), pieces)[np.arange(curve.size), own]
-        shares = places["share"]
-        # Taking out the nearest node's value keeps a constant, and a value at a node, exact.
-        nearest = values[np.arange(curve.size), np.abs(shares[:, None] - NODES).argmin(axis=1)]
-        with np.errstate(invalid="ignore"):
-            rest = np.einsum("nk,nk->n", values - nearest[:, None], chebyshev.weights_at(shares))
-        return np.where(np.isin(shares, NODES), nearest, nearest + rest)
+        return self._reader(curve, np.arange(curve.size), places["piece"])(places["share"])
+
+    def _reader(self, curve: Node, entries: Array, pieces: Array) -> entrywise.Reader:
+        distinct, own = np.unique(pieces, return_inverse=True)
+        return entrywise.reader(curve, entries, lambda node, rows: self._on_nodes(Program([node]), distinct)[rows, own])
 
     def _peak(self, curve: Node, period: Total) -> tuple[Array, Places]:
         pieces = self._within(period)
@@ -168,12 +163,13 @@ class SmoothRun(Run):
         before, later = np.maximum(after - 1, 0), np.minimum(after, len(piece) - 1)
         inside = piece[before] == piece[later]
         low, high = np.where(inside, share[before], share[later]), share[later]
-        for _ in range(40 if (low < high).any() else 0):
-            middle = (low + high) / 2
-            now = program(**self._inputs(piece[later], middle))[0][entries, np.arange(len(entries))] != 0
-            unchanged = now == true[entries, after]
-            low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
-        times = np.round(self._inputs(piece[later], high)["t"][0], 11)
+        if (low < high).any():
+            read = self._reader(condition, entries, piece[later])
+            for _ in range(40):
+                middle = (low + high) / 2
+                unchanged = (read(middle) != 0) == true[entries, after]
+                low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+        times = np.round(self._places(piece[later], high)["t"][0], 11)
         return entries[::2], times[::2], times[1::2]
 
     def _duration(self, condition: Node, weight: Node, period: Total) -> Array:
