@@ -47,8 +47,8 @@ def test_a_limit_that_is_already_broken_gets_the_day_from_which_it_can_hold():
     ],
 )
 def test_a_price_is_the_slope_of_the_objective(changes, rule):
-    low, middle, high = (plan("flatten-early", **changes, limits__capacity=rule.format(d)) for d in (-1e-3, 0, 1e-3))
-    assert middle.limits["capacity"]["price"] == pytest.approx((high.objective - low.objective) / 2e-3, rel=0.03)
+    low, middle, high = (plan("flatten-early", **changes, limits__capacity=rule.format(d)) for d in (-2e-4, 0, 2e-4))
+    assert middle.limits["capacity"]["price"] == pytest.approx((high.objective - low.objective) / 4e-4, rel=0.03)
 
 
 def test_the_latest_start_is_the_last_that_holds():

@@ -11,7 +11,7 @@ from epiplan.solvers.continuous.stage import Setting
 _ALLOWANCE = 1e-3
 _NOTICEABLE = 0.02  # of a control's range
 _SOON = 0.05  # of a control's periods
-_LEAST_REVERSALS = 3
+_FEW_STAGES = 400
 
 
 def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
@@ -19,9 +19,11 @@ def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     form, cost = engine.formulation, settled.verdict.cost
     grid, allowed = form.grid, _ALLOWANCE * abs(cost)
     decisions = settled.point.z[: grid.count]
-    if not _chatter(grid, decisions).any():
+    # A lone spike is worth another solve only where that is quick.
+    marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < _FEW_STAGES else 3))
+    if not marked.size:
         return settled
-    believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions)
+    believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions, marked)
     for strength in (30.0, 3.0, 0.3):
         aim = settled.aim.pulled(grid, even, strength)
         point = resolve(engine, settled.point, aim, setting, "near")
@@ -35,7 +37,7 @@ def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     return settled
 
 
-def _chatter(grid: Grid, decisions: Array, least: int = _LEAST_REVERSALS) -> Array:
+def _chatter(grid: Grid, decisions: Array, least: int) -> Array:
     """Marks the moves in each stretch where a control turns back at least `least` times in quick succession."""
     jumps = grid.jumps(decisions)
     moves = np.flatnonzero(np.abs(jumps) > _NOTICEABLE)
@@ -52,9 +54,9 @@ def _chatter(grid: Grid, decisions: Array, least: int = _LEAST_REVERSALS) -> Arr
     return (np.cumsum(marks)[:-1] > 0) & (grid.previous >= 0)
 
 
-def _evened(grid: Grid, decisions: Array) -> Array:
+def _evened(grid: Grid, decisions: Array, marked: Array) -> Array:
     """Lets effort flow between neighbours where there is chatter. The amount of it stays, and so do clean switches."""
-    even, marked = decisions.copy(), np.flatnonzero(_chatter(grid, decisions))
+    even = decisions.copy()
     for _ in range(300):
         for _ in range(8):
             flow = (even[marked] - even[grid.previous[marked]]) / 4

@@ -138,7 +138,7 @@ class Search:
         settled = settle(engine, point, aim, setting)
         if settled is None or not settled.verdict.holds:
             return settled
-        priced = prices(engine.formulation, replace(settled, point=point))
+        priced = prices(engine.formulation, settled)
         settled = calmed(engine, settled, setting) if progress.seconds_left() > 0 else settled
         verdict = replace(settled.verdict, plan=replace(settled.verdict.plan, prices=priced, optimality="local"))
         return replace(settled, verdict=verdict)

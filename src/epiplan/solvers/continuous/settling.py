@@ -19,7 +19,7 @@ from epiplan.verify.judge import Verdict, judge
 
 _ROUNDS = 10
 _STAY_NEAR = 10.0
-_WORTH_A_ROUND = 5e-4  # the share of the cost for which a plan that already holds is solved again
+_WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Settled:
 
 def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled | None:
     """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
-    form, best = engine.formulation, None
+    form, best, best_broken = engine.formulation, None, np.True_
     margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
     for _ in range(_ROUNDS):
         try:
@@ -40,13 +40,14 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
             )
         except SolverError:
             break
-        if best is None or verdict.beats(best.verdict):
-            best = Settled(verdict, point, aim)
         excess, size = excesses(form, verdict)
         meant = np.zeros(len(excess), dtype=bool)
         if form.excess.size:
             meant = point.z[form.excess] > TOLERANCE
+        # Half the tolerance, so that the plan holds on anyone's replay.
         broken = (excess > 0.5 * TOLERANCE * size) & ~meant
+        if best is None or (verdict.beats(best.verdict) if broken.any() == best_broken else best_broken):
+            best, best_broken = Settled(verdict, point, aim), broken.any()
         missed = np.where(
             broken, excess / np.append(form.scales.paths[: form.terms.limit_paths], form.scales.gaps), 0.0
         )

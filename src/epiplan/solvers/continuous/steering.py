@@ -1,4 +1,4 @@
-"""A start that steers the wave through at capacity: in each period, the least strength that keeps the limits a while."""
+"""A start that steers the wave through: in each period, the least strength that keeps the limits for a while."""
 
 import numpy as np
 
