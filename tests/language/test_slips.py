@@ -73,10 +73,11 @@ def test_setting_the_opposite_objective_replaces_it():
     assert epiplan.simulate(scenario).objective == pytest.approx(21)
 
 
-def test_a_new_parameter_can_be_set_only_if_something_uses_it():
-    with pytest.raises(epiplan.InputError, match="Did you mean 'beta'"):
-        epiplan.load("flatten", set={"parameters.betta": 1})
+def test_a_new_parameter_that_nothing_uses_is_pointed_out():
+    (warning,) = epiplan.simulate(epiplan.load("flatten", set={"parameters.betta": 1})).warnings
+    assert "Did you mean 'beta'" in warning["message"]
     scenario = epiplan.load(ramp(), set={"parameters.k": 2, "equations.x": "k"})
+    assert not epiplan.simulate(scenario).warnings
     assert epiplan.simulate(scenario).figures["last"] == pytest.approx(20)
 
 

@@ -1,7 +1,6 @@
 """Bases and overrides: one document laid over another."""
 
 import copy
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -108,20 +107,12 @@ def overridden(document: Document, values: Mapping[str, Any]) -> Document:
         if path[0] == "parameters" and len(path) == 2:
             result.data.get("fit", {}).get("parameters", {}).pop(path[1], None)
     result.root.only(*TOP_KEYS)
-    _refuse_strays(result, document.data.get("parameters", {}))
     return result
 
 
 def _regrouped(old: Any, values: list[Any]) -> Any:
     """A list in place of a value by group keeps its groups."""
     return {"by": old["by"], "values": values} if isinstance(old, dict) and "by" in old else values
-
-
-def _refuse_strays(document: Document, known: Mapping[str, Any]) -> None:
-    """A new parameter that nothing mentions is a misspelling."""
-    for entry in document.root["parameters"].entries():
-        if entry.key not in known and len(re.findall(rf"\b{re.escape(entry.key)}\b", str(document.data))) < 2:
-            raise entry.error(f"there is no parameter '{entry.key}'", suggest(entry.key, known, "parameters"))
 
 
 def full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """[groups] and [parameters]: numbers, expressions, courses in time, and values by group."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -43,6 +44,15 @@ def _labels(entry: Entry, scope: Scope) -> tuple[str, ...]:
 def define_parameters(table: Entry, scope: Scope) -> None:
     for entry in table.entries():
         scope.define(entry, partial(_parameter, entry, scope), names_in(entry))
+        if entry.document.origin(entry.path).name == "--set":
+            _note_if_idle(entry, table, scope)
+
+
+def _note_if_idle(entry: Entry, table: Entry, scope: Scope) -> None:
+    """An override that nothing mentions is likely to be misspelt."""
+    if len(re.findall(rf"\b{re.escape(entry.key)}\b", str(entry.document.data))) < 2:
+        hint = suggest(entry.key, [name for name in table.value if name != entry.key], "parameters")
+        scope.warnings.append({"code": "unused", "message": f"'{entry.key}' is set, but nothing uses it. {hint}"})
 
 
 def _parameter(entry: Entry, scope: Scope) -> Quantity:
