@@ -1,5 +1,6 @@
 import datetime as dt
 import math
+import tomllib
 import tracemalloc
 
 import numpy as np
@@ -185,3 +186,17 @@ def test_the_provenance_of_a_schedule_runs_it_again(tmp_path):
     (tmp_path / "u.csv").write_text("t,u\n1,0.5\n")
     first = epiplan.simulate("flatten", schedule=tmp_path / "u.csv")
     assert epiplan.simulate(first.provenance["scenario"], first.provenance["schedule"]).objective == 49.5
+
+
+def test_the_remedy_for_a_rebound_can_be_pasted():
+    scenario = {
+        "time": {"length": "10/3", "step": "1/3"},
+        "groups": {"age": ["old"]},
+        "compartments": {"x": {"by": "age", "initial": 0}},
+        "equations": {"x": 1},
+        "limits": {"free beds": {"rule": 'x["old"] <= 5', "from": 1}},
+    }
+    (warning,) = epiplan.plan(scenario).warnings
+    limits = tomllib.loads(warning["message"].partition("write ")[2].removesuffix("."))
+    assert limits == {"free beds": {"rule": 'x["old"] <= 5', "from": 1, "until": pytest.approx(20 / 3)}}
+    assert epiplan.simulate({**scenario, "limits": limits}).limits["free beds"]["worst"] == pytest.approx(20 / 3)

@@ -1,10 +1,13 @@
 """What a reader should know about a run, even though it may hold."""
 
+import json
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from epiplan.core.clock import Clock
 from epiplan.core.problem import TOLERANCE, Limit
 from epiplan.core.words import amount
 from epiplan.errors import SolverError
@@ -53,24 +56,37 @@ def rebound(verdict: Verdict) -> list[dict[str, Any]]:
         checks = [(check(run, limit), held) for limit, held in later.items()]
     except SolverError as error:
         return [{"code": "unchecked", "message": f"A rebound could not be looked for: after the end, {error.message}."}]
-    warnings = []
+    warnings, originals = [], {limit.name: limit for limit in problem.limits}
     for each, held in checks:
         limit, broken = each.limit, np.flatnonzero(held & ~each.holds)[:_MOST_OF_A_KIND]
         passed = graph.apply(">", limit.gap, graph.constant(TOLERANCE * each.size))
         firsts = run.value(graph.total(Total("first", limit.start, limit.end), passed)) if broken.size else each.at
         for entry in broken:
             at, worst = float(np.fmin(firsts[entry], each.at[entry])), float(each.worst[entry])
-            until = clock.date(horizon).isoformat() if clock.start and clock.unit == "day" else f"{horizon:g}"
-            rule = " ".join(limit.rule.split())
             message = (
                 f"The plan only postpones the wave: once it ends, {limit.names[entry]} breaks on {clock.when(at)} and "
-                f"reaches {amount(worst)}. "
-                f'To forbid that, write {limit.name} = {{ rule = "{rule}", until = {until} }}.'
+                f"reaches {amount(worst)}. To forbid that, write {_lengthened(originals[limit.name], horizon, clock)}."
             )
             warnings.append(
                 {"code": "rebound", "message": message, "limit": limit.names[entry], "at": at, "worst": worst}
             )
     return warnings
+
+
+def _lengthened(limit: Limit, end: float, clock: Clock) -> str:
+    """The line of TOML for `limit` with a later end, ready to paste."""
+
+    def moment(t: float) -> str:
+        return clock.date(t).isoformat() if clock.start and clock.unit == "day" and t % 1 == 0 else f"{t:.14g}"
+
+    def quoted(text: str) -> str:
+        return json.dumps(text, ensure_ascii=False)
+
+    keys = {"rule": quoted(" ".join(limit.rule.split()))}
+    keys |= {"from": moment(limit.start)} if limit.start > clock.today else {}
+    keys |= {"until": moment(end)} | ({} if limit.risk is None else {"risk": f"{limit.risk:g}"})
+    name = limit.name if re.fullmatch(r"[A-Za-z0-9_-]+", limit.name) else quoted(limit.name)
+    return f"{name} = {{ {', '.join(f'{key} = {value}' for key, value in keys.items())} }}"
 
 
 def _extended(limit: Limit, end: float) -> Limit | None:
