@@ -1,5 +1,7 @@
+import contextlib
 import datetime as dt
 import math
+import signal
 import tomllib
 import tracemalloc
 
@@ -9,6 +11,7 @@ import pytest
 import epiplan
 from epiplan.numerics.methods import rosenbrock, runge_kutta
 from epiplan.numerics.stepping import step_function
+from epiplan.numerics.symbolic import Buffered
 
 
 def run(rate, outputs=None, length=5, **tables):
@@ -200,3 +203,20 @@ def test_the_remedy_for_a_rebound_can_be_pasted():
     limits = tomllib.loads(warning["message"].partition("write ")[2].removesuffix("."))
     assert limits == {"free beds": {"rule": 'x["old"] <= 5', "from": 1, "until": pytest.approx(20 / 3)}}
     assert epiplan.simulate({**scenario, "limits": limits}).limits["free beds"]["worst"] == pytest.approx(20 / 3)
+
+
+def test_ctrl_c_that_the_integrator_drops_still_stops_the_run(monkeypatch):
+    def dropping(solver):
+        monkeypatch.undo()
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return False
+
+    monkeypatch.setattr(Buffered, "run", dropping)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run("-x")
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)

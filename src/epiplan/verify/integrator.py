@@ -16,6 +16,7 @@ from epiplan.expr.graph import Array
 from epiplan.numerics.smoothing import has_kinks, smoothed
 from epiplan.numerics.symbolic import Buffered, input_symbols, lower, silenced, symbol_type
 from epiplan.verify.chebyshev import NODES
+from epiplan.verify.interrupts import kept_interrupts
 
 RELATIVE_TOLERANCE = 1e-11
 _EXPLODED = 1e150
@@ -59,10 +60,12 @@ class Integrator:
         states = np.empty((count, 2 if self._clock.step else len(NODES), len(x)))
         given = np.vstack([u, np.repeat(p[:, None], count, axis=1), w, starts, lengths]).T.copy()
         state = x[:, 0]
-        with silenced():
+        with silenced(), kept_interrupts() as interrupts:
             for piece in range(count):
                 states[piece, 0] = state = state if chained else x[:, piece]
                 later = self._advance(state, given[piece])
+                if interrupts:
+                    raise interrupts[0]
                 if later is None:
                     raise self._failure(state, given[piece], len(u), len(p))
                 states[piece, 1:] = later
