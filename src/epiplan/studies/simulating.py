@@ -46,7 +46,9 @@ def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> Result:
         from epiplan.studies.risky import simulate_under_risk
 
         return simulate_under_risk(prepared, plan, scheduled=scheduled)
-    return make_result(scenario, "simulate", judge(scenario.problem, plan), **prepared.keys())
+    verdict = judge(scenario.problem, plan)
+    baseline = verdict if plan.schedule is scenario.problem.rest else None
+    return make_result(scenario, "simulate", verdict, baseline, **prepared.keys())
 
 
 def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:
