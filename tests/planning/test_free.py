@@ -139,3 +139,29 @@ def test_when_time_is_up_the_best_verified_plan_is_returned(monkeypatch):
     monkeypatch.setattr(progress, "seconds_left", lambda: -5.0)
     result = plan()
     assert (result.status, result.optimality, result.warnings[0]["code"]) == ("ok", "heuristic", "unconverged")
+
+
+@pytest.mark.parametrize(
+    ("start", "rate", "tables", "best"),
+    [
+        (0, "u", {"objective": {"maximize": "peak(x - t / 2) - integral(u) / 10"}}, 4),
+        (1, "x^2 * u", {"objective": {"maximize": "final(x)"}, "limits": {"cap": "x <= 5"}}, 5),
+        (0, "u", {"objective": {"minimize": "peak(u)"}, "limits": {"soon": {"rule": "x >= 2", "from": 5}}}, 0.4),
+    ],
+)
+def test_odd_problems_with_known_answers(start, rate, tables, best):
+    scenario = {"time": {"length": 10}, "compartments": {"x": start}, "equations": {"x": rate}, "controls": {"u": {}}}
+    result = epiplan.plan({**scenario, **tables})
+    assert (result.status, result.objective) == ("ok", pytest.approx(best, rel=1e-3))
+
+
+def test_an_even_plan_is_one_segment():
+    scenario = {"time": {"length": 10}, "compartments": {"x": 0}, "equations": {"x": "u"}, "controls": {"u": {}}}
+    result = epiplan.plan({**scenario, "objective": {"minimize": "variation(u)"}, "limits": {"goal": "final(x) >= 5"}})
+    assert result.controls["u"] == [{"from": 0, "until": 10, "value": pytest.approx(0.5)}]
+
+
+def test_a_long_plan_beats_the_threshold_controller():
+    assert epiplan.plan(epiplan.load("massachusetts", set={"time.length": 700})).objective < 0.99 * (
+        epiplan.control(epiplan.load("massachusetts", set={"time.length": 700})).objective
+    )

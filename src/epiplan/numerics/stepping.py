@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,7 @@ from epiplan.numerics.methods import Method, euler, rosenbrock, runge_kutta
 from epiplan.numerics.smoothing import has_kinks, smoothed
 from epiplan.numerics.symbolic import Buffered, as_function, input_symbols, symbol_type
 
-_FIRST_STEPS = 32
+_FIRST_STEPS, _MANY_STEPS = 32, 16_384
 _MOST_VALUES = 4_000_000
 _STIFF_STATES = 60  # beyond this, symbolic elimination costs more than short explicit steps
 
@@ -67,13 +68,14 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
     """One for each accuracy, from the same trials."""
     if problem.clock.step:
         return [Stepping(euler, problem.clock.step)] * len(accuracies)
-    trials = {runge_kutta: _Trial(problem, runge_kutta, p)}
+    plans = [problem.rest, *constant_levels(problem, (0.3, 0.98))]
+    trials = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}
     states, steps = problem.model.initial.size, _FIRST_STEPS
     chosen: dict[float, Stepping] = {}
     while len(chosen) < len(set(accuracies)):
         last = steps * states > _MOST_VALUES / 4
         if steps == 32 * _FIRST_STEPS and states <= _STIFF_STATES:
-            trials[rosenbrock] = _Trial(problem, rosenbrock, p)
+            trials[rosenbrock] = _Trial(problem, rosenbrock, p, plans)
         for method, trial in trials.items():
             # A stiff step costs several explicit ones, so it competes with fewer.
             count, order = (steps // 8, 3) if method is rosenbrock else (steps, 4)
@@ -83,11 +85,16 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
                 stretch = min(1.5, (accuracy / max(error, 1e-300)) ** (1 / order)) if error <= accuracy else 1.0
                 chosen.setdefault(accuracy, Stepping(method, problem.end / (2 * count) * stretch))
         steps *= 2
+        sound = np.any([trial.differences < 1 for trial in trials.values()], axis=0)
+        if steps == _MANY_STEPS and sound.any() and not sound.all():
+            # Under the other plans the model blows up, and no step is short enough for that.
+            plans = list(compress(plans, sound))
+            trials, steps = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}, _FIRST_STEPS
     return [chosen[accuracy] for accuracy in accuracies]
 
 
 class _Trial:
-    def __init__(self, problem: Problem, method: Method, p: Array | None) -> None:
+    def __init__(self, problem: Problem, method: Method, p: Array | None, plans: list[Schedule]) -> None:
         self._problem, self._method = problem, method
         self._p = problem.model.nominal if p is None else p
         rates = problem.model.rates
@@ -95,7 +102,7 @@ class _Trial:
         self._kinked = has_kinks([rates])
         rates = smoothed(problem, [rates], graph.constant(0.05))[0] if self._kinked else rates
         self._step = step_function(problem, method, rates)
-        self._plans = [problem.rest, *constant_levels(problem, (0.3, 0.98))]
+        self._plans, self.differences = plans, np.full(len(plans), np.inf)
         self._breaks = edges(0.0, problem.end, problem.model.held.times, *(plan.times for plan in self._plans))
 
     def difference(self, steps: int) -> float:
@@ -104,8 +111,9 @@ class _Trial:
         fine = np.append(np.column_stack([coarse[:-1], (coarse[:-1] + coarse[1:]) / 2]), coarse[-1])
         with np.errstate(all="ignore"):
             rough, better = self._runs(coarse), self._runs(fine)[:, :, 1::2]
-            sizes = np.abs(better).max(axis=(0, 2), keepdims=True) + 1e-300
-            difference = float((np.abs(rough - better) / sizes).max())
+            sizes = np.fmax.reduce(np.abs(better).max(axis=2))[:, None] + 1e-300
+            self.differences = (np.abs(rough - better) / sizes).max(axis=(1, 2))
+        difference = float(self.differences.max())
         return difference / (10 if self._kinked else 1) if math.isfinite(difference) else math.inf
 
     def _runs(self, times: Array) -> Array:

@@ -9,11 +9,12 @@ from epiplan.core import progress
 from epiplan.core.problem import Plan, Problem
 from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
+from epiplan.numerics.stepping import constant_levels
 from epiplan.solvers.continuous.pinning import pinned
 from epiplan.solvers.continuous.search import Search
 from epiplan.verify.judge import Verdict, judge
 
-_PINNINGS = 4
+_PINNINGS = 3
 
 
 def solve_continuous(
@@ -24,15 +25,17 @@ def solve_continuous(
     `start` is a plan to refine, in place of a search from several. Unless `thorough`, a plan that breaks the limits
     has the least excess, but maybe not the least overrun or cost.
     """
-    known = at_rest = judge(problem, Plan(problem.rest))
+    at_rest = judge(problem, Plan(problem.rest))
     if not pinned(problem, at_rest.run):
         return _solve(at_rest, start, alternatives, thorough)
     found = []
-    for _ in range(_PINNINGS):
-        stand_in = pinned(problem, known.run) or problem
-        known = judge(problem, _solve(judge(stand_in, at_rest.plan), start, False, thorough).plan)
-        found.append(known)
-        start = known.plan.schedule
+    for schedule in (problem.rest, *constant_levels(problem, (1.0,))):
+        known, near = judge(problem, Plan(schedule)), start
+        for _ in range(_PINNINGS):
+            stand_in = pinned(problem, known.run) or problem
+            known = judge(problem, _solve(judge(stand_in, at_rest.plan), near, False, thorough).plan)
+            found.append(known)
+            near = known.plan.schedule
     return reduce(lambda best, other: other if other.beats(best) else best, found)
 
 
@@ -54,6 +57,7 @@ def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thoroug
             return judge(problem, Plan(search.grid.schedule(np.empty(0)), "proven", prices=_no_prices(search.at_rest)))
         search.prepare(quick_look=start is None)
         verdict = _attempt(search, start, alternatives, thorough)
+        verdict = verdict if verdict and verdict.cost < np.inf else None
         if verdict or problem.clock.step or progress.seconds_left() < 0:
             break
     if verdict is None and progress.seconds_left() < 0:
@@ -87,7 +91,8 @@ def _attempt(search: Search, start: Schedule | None, alternatives: bool, thoroug
         search.grid.controls(search.grid.tidy(search.grid.rest)), search.problem.rest.at(search.grid.starts)
     )
     if rest_is_a_plan and at_rest.holds and (verdict is None or at_rest.cost <= verdict.cost + 1e-9 * search.spread):
-        return replace(at_rest, plan=Plan(search.problem.rest, "local", prices=_no_prices(at_rest)))
+        resting = replace(at_rest, plan=Plan(search.problem.rest, "local", prices=_no_prices(at_rest)))
+        return resting if verdict and verdict.plan.optimality == "local" else _unsure(at_rest)
     return verdict
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from epiplan.core.problem import TOLERANCE
 from epiplan.expr.graph import Array
 from epiplan.solvers.continuous.engine import Aim, Nearness, Point, linear_engine
+from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.settling import Settled, excesses, settle
 from epiplan.solvers.continuous.shooting import Shooting
@@ -17,7 +18,7 @@ _ROOM = 2e-6  # what each later aim may take from the one before; an interior-po
 
 def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
     form = level.engine(elastic=True).formulation
-    linear = np.zeros(len(form.low))
+    linear = _keeping_ceilings_down(form)
     linear[form.excess] = level.weight(1.0) * weights
     return replace(Aim.of(form, 0.0), linear=linear)
 
@@ -46,7 +47,7 @@ def least_breach(level: Level, point: Point, cost_size: float, thorough: bool = 
     if not thorough:
         return best
 
-    high, linear = form.high.copy(), np.zeros(len(form.low))
+    high, linear = form.high.copy(), _keeping_ceilings_down(form)
     high[form.excess] = _capped(best.point.z[form.excess])
     lengths = level.grid.lengths[form.overrun_stage] / level.grid.lengths.sum()
     weights = (_scales(level) / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
@@ -60,6 +61,13 @@ def least_breach(level: Level, point: Point, cost_size: float, thorough: bool = 
     )
     aim = replace(level.aim(engine, cost_size), row_high=best.aim.row_high, high=high)
     return _better(best, _settled(level, best.point, aim, setting))
+
+
+def _keeping_ceilings_down(form: Formulation) -> Array:
+    """Without the cost, nothing would stop the variables that stand for peaks from drifting to infinity."""
+    linear = np.zeros(len(form.low))
+    linear[form.ceilings] = 1e-3
+    return linear
 
 
 def _capped(values: Array) -> Array:

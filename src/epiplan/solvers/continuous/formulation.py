@@ -49,6 +49,7 @@ class Formulation:
         self._paths(elastic)
         self._totals()
         self._strides()
+        self.ceilings = np.append(self.peaks, self._jump_variables)  # variables that only an aim keeps down
         self.excess = self.overrun = self.overrun_entry = self.overrun_stage = np.empty(0, dtype=int)
         if elastic:
             self._stretch()

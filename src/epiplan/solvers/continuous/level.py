@@ -17,8 +17,8 @@ from epiplan.solvers.continuous.stage import Setting
 # Multiple shooting factors a matrix with a block for each stage; past these sizes adjoints are cheaper.
 SHOOTING_STATES = 48
 SHOOTING_VARIABLES = 300_000
-_DEAR_HESSIAN = 1_000_000
-_MANY_STAGES = 800
+_DEAR_HESSIAN = 450_000
+_MANY_STAGES = _MANY_DECISIONS = 400
 _LAST_WIDTH = 3e-4
 
 
@@ -33,9 +33,9 @@ def _suits_shooting(sketcher: Sketcher) -> bool:
         return False
     grid, function = sketcher.grid, sketcher.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
-    if grid.count > min(grid.size / 2, 400):
+    if grid.count > min(grid.size / 2, _MANY_DECISIONS):
         return True
-    return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES / 2 or grid.count > grid.size / 8)
+    return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES or grid.count > grid.size / 8)
 
 
 class Level:
@@ -96,8 +96,8 @@ class Level:
         if not (self._rugged and nearness == "far"):
             point = engine.solve(start, aim, self.setting, nearness)
             self._reached |= point.converged
-            # With thousands of rows, linear steps are too slow to be spent on one more start.
-            if nearness == "far" and self._reached and self.grid.size > _MANY_STAGES:
+            # With many decisions, linear steps are too slow to be spent on one more start.
+            if nearness == "far" and self._reached and self.grid.count > _MANY_DECISIONS:
                 return point
             if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
                 return point

@@ -188,13 +188,16 @@ class Reduced:
     def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Array, Array, bool]:
         """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
         form, (watched, jacobian) = self.formulation, linearized
-        slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size
+        with np.errstate(all="ignore"):
+            slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size
         high, low = (aim.row_high - state.rows)[watched], (state.rows - form.row_low)[watched]
         above, below = np.flatnonzero(np.isfinite(high)), np.flatnonzero(np.isfinite(low))
         rows, signs = np.append(above, below), np.append(np.ones(len(above)), -np.ones(len(below)))
         slack = sparse.csr_array(
             (-np.ones(len(rows)), (np.arange(len(rows)), self._family[watched[rows]])), (len(rows), self._families)
         )
+        if not np.isfinite(slope.sum() + jacobian.sum() + state.rows[watched].sum()):
+            return np.zeros(len(state.z)), np.zeros(len(state.rows)), False
         # In units of the largest move, so that the solver's tolerances shrink with it.
         unit = float(radii[self._curved].max()) or 1.0
         moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -50,7 +51,10 @@ class Scales:
 
 def learn_scales(sketcher: Sketcher, sketches: Sequence[Sketch], setting: Setting) -> Scales:
     terms = sketcher.terms
-    usable = [sketch for sketch in sketches if np.isfinite(sketch.states).all()] or list(sketches[:1])
+    # A run that blows up says nothing of the sizes that matter.
+    reaches = np.nan_to_num([np.abs(sketch.states).max(initial=0.0) for sketch in sketches], nan=np.inf, posinf=np.inf)
+    tame = np.isfinite(reaches) & (reaches <= 1e9 * max(reaches[0], 1.0))
+    usable = list(compress(sketches, tame)) or list(sketches[:1])
     states = np.nan_to_num(np.hstack([sketch.states for sketch in usable]))
     largest, least = np.abs(states).max(axis=1), states.min(axis=1)
     # A chain of compartments fills from empty over the first few steps of difference equations.

@@ -29,6 +29,7 @@ _COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
 _EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
+_ABSURD_BREACH = 12.0  # some 100,000 times a limit; such a run says nothing of the costs that matter
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
 
@@ -63,8 +64,9 @@ class Search:
         if self.steering:
             self.sketches.append(self.steering)
             self.ranked = starts.ranked(self.coarse, self.sketches)
-        costs = [sketch.cost for sketch in self.ranked] or [0.0]
-        self.spread = max(costs) - min(costs)
+        least = self.coarse.breach(self.ranked[0]) if self.ranked else 0.0
+        costs = [sketch.cost for sketch in self.ranked if self.coarse.breach(sketch) < least + _ABSURD_BREACH] or [0.0]
+        self.spread = max(max(costs) - min(costs), 1e-6 * abs(costs[0]))  # any less is rounding
         self.typical_cost = (
             costs[0] if self.ranked and self.coarse.breach(self.ranked[0]) == 0 else sorted(costs)[len(costs) // 2]
         )

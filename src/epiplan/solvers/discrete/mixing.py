@@ -17,13 +17,13 @@ from epiplan.solvers.discrete.knots import Knots
 from epiplan.solvers.discrete.leader import Leader
 from epiplan.solvers.discrete.scoring import Scoring
 from epiplan.solvers.discrete.seeding import free_plan
-from epiplan.solvers.discrete.solving import ACCURACY, DOUBT, best_candidate, evolve
+from epiplan.solvers.discrete.solving import ROUGH_ACCURACY, ROUGH_DOUBT, best_candidate, evolve
 from epiplan.solvers.discrete.space import Space, discrete_levers
 from epiplan.verify.judge import Verdict, judge
 
 _KNOTS = 12
 _FEW = 16  # candidates; each is then completed
-_COMPLETIONS = 48
+_COMPLETIONS = 32
 _SHARE = 0.15  # of the usual work, for each discrete search
 
 
@@ -58,10 +58,11 @@ class _Mixer:
         self.best: Verdict | None = None
         self._genome = np.empty(0)
         self._completed: set[bytes] = set()
-        self._stepping = choose_stepping(problem, ACCURACY)
+        # Nothing is proven here, and the free controls take up what rough steps miss.
+        self._stepping = choose_stepping(problem, ROUGH_ACCURACY)
         # A completion takes longer with more decisions or steps, so fewer are affordable.
         decisions = sum(control.size * len(control.moments) for control in self._free)
-        size = max(decisions, problem.end / self._stepping.longest / 2) * problem.model.initial.size
+        size = max(decisions, problem.end / self._stepping.longest) * problem.model.initial.size
         self._most = int(np.clip(60_000 / size, 6, _COMPLETIONS))
 
     def search_jointly(self) -> None:
@@ -69,7 +70,7 @@ class _Mixer:
         knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
         joint = Space(self._problem, [*discrete_levers(self._problem), *knots])
         leader, genes = Leader(joint), len(self.space.genes)
-        evolve(Scoring(joint, self._stepping, DOUBT, overruns=True), leader, 3.0)
+        evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), leader, 3.0)
         assert leader.genome is not None
         self._consider(leader.genome[:genes], leader.verdict())
         self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
@@ -124,7 +125,7 @@ class _Mixer:
         if self.best and progress.seconds_left() <= 0:
             return
         fixed = self._problem.fixing(_courses(self._free, schedule))
-        genome, verdict = best_candidate(Space(fixed), _SHARE)
+        genome, verdict = best_candidate(Space(fixed), _SHARE, None, self._stepping)
         self._consider(genome, judge(self._problem, verdict.plan))
         self.complete(genome, verdict.plan.schedule)
 
@@ -154,7 +155,7 @@ class _Mixer:
                 return
             if not all(lever.stated for lever in space.levers):
                 # Other thresholds may well give the course that the free controls were fitted to.
-                other, verdict = best_candidate(space, _SHARE / 3, genome[None])
+                other, verdict = best_candidate(space, _SHARE / 3, genome[None], self._stepping)
                 self._consider(other, judge(self._problem, verdict.plan))
 
     def _under(self, schedule: Schedule) -> Space:

@@ -24,6 +24,7 @@ from epiplan.verify.judge import Verdict
 
 ACCURACY = 2e-6
 DOUBT = 2e-4
+ROUGH_ACCURACY, ROUGH_DOUBT = 1e-4, 1e-3
 
 # Shares of the work, in the seconds of `Effort`.
 _FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
@@ -33,9 +34,14 @@ _RESTARTS, _NEARBY_SWEEPS = 3, 6
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
 
-def best_candidate(space: Space, share: float = 1.0, known: Array | None = None) -> tuple[Array, Verdict]:
-    """The best genome and its verdict, for a `share` of the usual work. `known` are genomes to start from."""
-    stepping, doubt = choose_stepping(space.problem, ACCURACY), DOUBT
+def best_candidate(
+    space: Space, share: float = 1.0, known: Array | None = None, stepping: Stepping | None = None
+) -> tuple[Array, Verdict]:
+    """The best genome and its verdict, for a `share` of the usual work.
+
+    `known` are genomes to start from. A rougher `stepping` makes the search quicker.
+    """
+    stepping, doubt = (stepping, ROUGH_DOUBT) if stepping else (choose_stepping(space.problem, ACCURACY), DOUBT)
     for _ in range(3):
         leader = Leader(space)
         proven, scoring = _lead(space, stepping, doubt, leader, share, known)
