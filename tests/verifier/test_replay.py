@@ -157,9 +157,10 @@ def test_a_brief_pulse_in_a_long_run_is_not_stepped_over(pulse, area):
     assert watched.figures == pytest.approx({"area": area, "top": 1}, rel=1e-6)
 
 
-def test_a_plan_stands_though_the_model_blows_up_without_it():
+@pytest.mark.parametrize("more", [{}, {"parameters": {"k": 1}, "uncertainty": {"parameters": {"k": "uniform(1, 2)"}}}])
+def test_a_plan_stands_though_the_model_blows_up_without_it(more):
     order = {"policy": "window", "level": 1, "start": 0, "length": 5}
-    result = run("x^2 * (1 - u)", {"last": "final(x)"}, controls={"u": order}, limits={"cap": "x <= 2"})
+    result = run("x^2 * (1 - u)", {"last": "final(x)"}, controls={"u": order}, limits={"cap": "x <= 2"}, **more)
     assert (result.status, result.figures["last"], result.baseline["series"]) == ("ok", 1, {})
     assert "at rest, the model blows up" in result.warnings[0]["message"]
 

@@ -109,6 +109,8 @@ class _Variants:
 
 def _result(prepared: Prepared, command: str, shown: Verdict, resting: Assessment, keys: dict[str, Any]) -> Result:
     result = make_result(prepared.scenario, command, shown, **prepared.keys(**keys))
+    if not result["baseline"]["series"]:  # the model blows up at rest
+        return result
     result["baseline"]["objective"] = resting.objective
     for name, entry in resting.limits().items():
         result["baseline"]["limits"][name].update(entry)
