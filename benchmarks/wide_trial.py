@@ -8,7 +8,7 @@ import os
 import statistics
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,12 +20,13 @@ from trial.generator import trial
 from trial.referee import worst_breach
 
 import epiplan
+from epiplan.core import progress
 from epiplan.core.schedule import Schedule
 from epiplan.solvers.continuous import solve_continuous
 from epiplan.solvers.discrete import Space
 from epiplan.solvers.discrete.solving import best_candidate
 
-RANDOM_STARTS, MORE_WORK = 12, 4
+RANDOM_STARTS, MORE_WORK, TIME_LIMIT = 12, 4, 60
 
 
 def slow_search(problem, seed):
@@ -59,9 +60,9 @@ def run(seed, compared):
     policy, sense = scenario.problem.controls[0].policy.name, scenario.problem.sense
     outcome = {"seed": seed, "policy": policy, "good": False, "untrue": False, "gap": None}
     try:
-        result = epiplan.plan(scenario)
-    except epiplan.SolverError:
-        return {**outcome, "status": "failed", "seconds": time.process_time() - began}
+        result = epiplan.plan(scenario, time_limit=TIME_LIMIT)
+    except Exception as error:  # a crash counts as a failure, and the trial goes on
+        return {**outcome, "status": repr(error), "seconds": time.process_time() - began}
     outcome |= {"status": result.status, "seconds": time.process_time() - began}
     outcome["needed"] = not all(limit["holds"] for limit in result.baseline["limits"].values())
     if result.status != "ok":
@@ -70,7 +71,8 @@ def run(seed, compared):
     outcome["untrue"] = worst_breach(case.scenario, result.controls) > 1e-6
     if compared:
         cost = sense * result.objective
-        best = min(cost, slow_search(scenario.problem, seed))
+        with progress.time_limit(2 * TIME_LIMIT):
+            best = min(cost, slow_search(scenario.problem, seed))
         outcome["gap"] = (cost - best) / max(abs(best), 1e-9 * abs(case.witness.objective), 1e-300)
     return outcome
 
@@ -86,7 +88,8 @@ def main(count=500, compared=50):
     chosen = [seed for seed in range(min(count, 2 * compared)) if comparable(trial(seed).features)][:compared]
     outcomes = []
     with ProcessPoolExecutor() as pool:
-        for outcome in pool.map(run, range(count), [seed in chosen for seed in range(count)]):
+        for done in as_completed([pool.submit(run, seed, seed in chosen) for seed in range(count)]):
+            outcome = done.result()
             print(outcome, file=sys.stderr, flush=True)
             outcomes.append(outcome)
     by_policy = {

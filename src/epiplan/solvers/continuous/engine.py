@@ -10,6 +10,7 @@ from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.stage import Setting
 
+MANY_DECISIONS = 400  # beyond this, with few states, IPOPT is far quicker than linear steps
 COST_A_STAGE = 10.0  # the size to which costs are scaled
 
 # How good the start is: any plan; the optimum of a similar problem; or this one's, with its bounds moved a little.

@@ -6,7 +6,7 @@ from functools import cache
 from epiplan.core import progress
 from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import COST_A_STAGE, Aim, Engine, Nearness, Point, linear_engine
+from epiplan.solvers.continuous.engine import COST_A_STAGE, MANY_DECISIONS, Aim, Engine, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.scales import Scales
 from epiplan.solvers.continuous.settling import resolve
@@ -18,7 +18,7 @@ from epiplan.solvers.continuous.stage import Setting
 SHOOTING_STATES = 48
 SHOOTING_VARIABLES = 300_000
 _DEAR_HESSIAN = 450_000
-_MANY_STAGES = _MANY_DECISIONS = 400
+_MANY_STAGES = 400
 _LAST_WIDTH = 3e-4
 
 
@@ -33,7 +33,7 @@ def _suits_shooting(sketcher: Sketcher) -> bool:
         return False
     grid, function = sketcher.grid, sketcher.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
-    if grid.count > min(grid.size / 2, _MANY_DECISIONS):
+    if grid.count > min(grid.size / 2, MANY_DECISIONS):
         return True
     return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES or grid.count > grid.size / 8)
 
@@ -97,7 +97,7 @@ class Level:
             point = engine.solve(start, aim, self.setting, nearness)
             self._reached |= point.converged
             # With many decisions, linear steps are too slow to be spent on one more start.
-            if nearness == "far" and self._reached and self.grid.count > _MANY_DECISIONS:
+            if nearness == "far" and self._reached and self.grid.count > MANY_DECISIONS:
                 return point
             if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
                 return point

@@ -13,7 +13,7 @@ from epiplan.numerics.stepping import choose_stepping, choose_steppings
 from epiplan.solvers.continuous import starts
 from epiplan.solvers.continuous.breach import least_breach, least_excess
 from epiplan.solvers.continuous.calming import calmed
-from epiplan.solvers.continuous.engine import Aim, Nearness, Point
+from epiplan.solvers.continuous.engine import MANY_DECISIONS, Aim, Nearness, Point
 from epiplan.solvers.continuous.grid import Grid
 from epiplan.solvers.continuous.level import Level, is_large
 from epiplan.solvers.continuous.scales import learn_scales
@@ -29,7 +29,6 @@ _COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
 _EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
-_ABSURD_BREACH = 12.0  # some 100,000 times a limit; such a run says nothing of the costs that matter
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
 
@@ -64,9 +63,11 @@ class Search:
         if self.steering:
             self.sketches.append(self.steering)
             self.ranked = starts.ranked(self.coarse, self.sketches)
-        least = self.coarse.breach(self.ranked[0]) if self.ranked else 0.0
-        costs = [sketch.cost for sketch in self.ranked if self.coarse.breach(sketch) < least + _ABSURD_BREACH] or [0.0]
-        self.spread = max(max(costs) - min(costs), 1e-6 * abs(costs[0]))  # any less is rounding
+        costs = [sketch.cost for sketch in self.ranked] or [0.0]
+        # The dearest few may have blown up.
+        self.spread = max(
+            sorted(costs)[9 * len(costs) // 10] - min(costs), 1e-6 * abs(costs[0])
+        )  # any less is rounding
         self.typical_cost = (
             costs[0] if self.ranked and self.coarse.breach(self.ranked[0]) == 0 else sorted(costs)[len(costs) // 2]
         )
@@ -124,7 +125,8 @@ class Search:
             found += [level.sketch(point.z[: level.grid.count])] if point.converged else []
             found.sort(key=lambda sketch: sketch.cost)
             twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * self._size(found[0].cost)
-            if (twice and tried >= _LEAST_STARTS) or progress.seconds_left() < 0:
+            dear = bool(found) and tried - len(found) >= 2 and level.grid.count > MANY_DECISIONS
+            if (twice and tried >= _LEAST_STARTS) or dear or progress.seconds_left() < 0:
                 break
         return found
 

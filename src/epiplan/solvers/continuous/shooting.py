@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.core import progress
 from epiplan.numerics.symbolic import Buffered, silenced
 from epiplan.solvers.continuous.assembly import Assembly
-from epiplan.solvers.continuous.engine import Aim, Nearness, Point
+from epiplan.solvers.continuous.engine import MANY_DECISIONS, Aim, Nearness, Point
 from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.stage import Setting
 
@@ -40,7 +40,9 @@ class Shooting:
 
     def _solver(self, nearness: Nearness) -> Buffered:
         ipopt = {**_OPTIONS, **_BY_NEARNESS[nearness]}
-        if nearness == "far":
+        if self.formulation.grid.count > MANY_DECISIONS and nearness != "warm":
+            ipopt["max_iter"] = 300
+        elif nearness == "far":
             # A search that takes long has mostly lost its way, and there is a surer one to turn to.
             ipopt["max_iter"] = int(np.clip(50_000 / (self._joins + len(self.formulation.low)), 45, 120))
         if (seconds := progress.seconds_left()) < np.inf:
