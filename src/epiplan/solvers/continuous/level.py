@@ -14,17 +14,14 @@ from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.sketch import Sketch, Sketcher
 from epiplan.solvers.continuous.stage import Setting
 
-# Multiple shooting factors a matrix with a block for each stage; past these sizes adjoints are cheaper.
-SHOOTING_STATES = 48
-SHOOTING_VARIABLES = 300_000
+SHOOTING_STATES = 48  # multiple shooting factors a dense block for each stage; beyond this adjoints are cheaper
 _DEAR_HESSIAN = 450_000
 _MANY_STAGES = 400
 _LAST_WIDTH = 3e-4
 
 
 def is_large(sketcher: Sketcher) -> bool:
-    states = len(sketcher.terms.live)
-    return states > SHOOTING_STATES or sketcher.grid.size * (states + len(sketcher.grid.base)) > SHOOTING_VARIABLES
+    return len(sketcher.terms.live) > SHOOTING_STATES
 
 
 def _suits_shooting(sketcher: Sketcher) -> bool:

@@ -29,6 +29,7 @@ _COARSE_ACCURACY = 3e-3
 _COARSE_PERIODS = 50
 _LEAST_STARTS, _MOST_STARTS = 3, 7
 _EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
+_LONG_RUN = 4000  # stages
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
 
@@ -125,7 +126,8 @@ class Search:
             found += [level.sketch(point.z[: level.grid.count])] if point.converged else []
             found.sort(key=lambda sketch: sketch.cost)
             twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * self._size(found[0].cost)
-            dear = bool(found) and tried - len(found) >= 2 and level.grid.count > MANY_DECISIONS
+            failing = tried - len(found) >= 2 and level.grid.count > MANY_DECISIONS
+            dear = bool(found) and (failing or level.grid.size > _LONG_RUN)
             if (twice and tried >= _LEAST_STARTS) or dear or progress.seconds_left() < 0:
                 break
         return found
