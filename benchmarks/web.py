@@ -16,7 +16,7 @@ from measuring import EPIPLAN, measure, print_table
 from playwright.sync_api import Page, sync_playwright
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from serving import Server, serving
+from web.serving import Server, serving
 
 # The example, a slider's label, the name that --set knows it by, and the values that it is moved to.
 MOVES = [

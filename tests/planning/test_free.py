@@ -162,3 +162,17 @@ def test_an_even_plan_is_one_segment():
 
 def test_a_long_plan_beats_the_threshold_controller():
     assert epiplan.plan("massachusetts").objective < 0.98 * 675.85
+
+
+def test_a_plan_that_was_not_finished_in_time_is_still_far_better_than_a_simple_one(monkeypatch):
+    solve, fine_reached = shooting.Shooting.solve, []
+
+    def out_of_time_on_the_real_grid(self, start, *arguments):
+        fine_reached.append(self.formulation.grid.count == 1000)
+        return Point(start.z) if any(fine_reached) else solve(self, start, *arguments)
+
+    monkeypatch.setattr(shooting.Shooting, "solve", out_of_time_on_the_real_grid)
+    monkeypatch.setattr(progress, "seconds_left", lambda: -1.0 if any(fine_reached) else 100.0)
+    result = epiplan.plan("flatten")
+    assert (result.status, result.optimality) == ("ok", "heuristic")
+    assert result.objective < 1.03 * 2.338

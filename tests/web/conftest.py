@@ -1,5 +1,5 @@
 import pytest
-from serving import serving
+from web.serving import serving
 
 # So long a run that only Cancel ends it within a test.
 ENDLESS = 'base = "waning-mpc"\ntitle = "Endless"\n[time]\nlength = 200_000\n'

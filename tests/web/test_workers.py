@@ -8,8 +8,8 @@ from functools import partial
 
 import psutil
 import pytest
-from serving import serving
-from worker_tasks import crash, own_id, report_forever, sleep_forever
+from web.serving import serving
+from web.worker_tasks import crash, own_id, report_forever, sleep_forever
 
 from epiplan import SolverError
 from epiplan.web.pool import Pool

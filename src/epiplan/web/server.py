@@ -9,7 +9,7 @@ from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from epiplan.errors import InputError
+from epiplan.errors import InputError, missing_extra
 from epiplan.scenario.scenario import ScenarioLike
 from epiplan.web.library import Library
 
@@ -28,7 +28,7 @@ def serve(scenario: ScenarioLike | None = None, port: int | None = None, browser
     Scenarios may read the files in the folder of `scenario`, else in the current one.
     """
     if missing := [name for name in _EXTRA if not find_spec(name)]:
-        raise InputError(f"the web app needs {', '.join(missing)}", 'Install it with: pip install "epiplan[web]"')
+        raise missing_extra(f"the web app needs {', '.join(missing)}", "web")
     import uvicorn
 
     from epiplan.web.routes import make_app

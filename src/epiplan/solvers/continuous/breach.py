@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from epiplan.core import progress
 from epiplan.core.problem import TOLERANCE
+from epiplan.core.schedule import Schedule
 from epiplan.expr.graph import Array
 from epiplan.solvers.continuous.engine import Aim, Nearness, Point, linear_engine
 from epiplan.solvers.continuous.formulation import Formulation
@@ -12,8 +14,39 @@ from epiplan.solvers.continuous.level import Level
 from epiplan.solvers.continuous.settling import Settled, excesses, settle
 from epiplan.solvers.continuous.shooting import Shooting
 from epiplan.solvers.continuous.stage import Setting
+from epiplan.solvers.continuous.starts import choose_starts
+from epiplan.solvers.continuous.survey import Survey
+from epiplan.verify.judge import Verdict
 
 _ROOM = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
+
+
+def with_least_excess(survey: Survey) -> tuple[Survey, bool]:
+    """The survey, led by the plan of least excess on the coarse grid, and whether that plan holds there."""
+    level, found = survey.coarse, list[tuple[float, Array]]()
+    for plan in [survey.ranked[0].decisions, *choose_starts(level, survey.sketches, 4)]:
+        point, excess = _least_excess(level, plan, "far" if found else "near")
+        found += [(excess, point.z[: level.grid.count])] if point.converged else []
+        if (point.converged and excess < TOLERANCE) or progress.seconds_left() < 0:
+            break
+    if not found:
+        return survey, False
+    excess, decisions = min(found, key=lambda pair: pair[0])
+    return survey.led_by(level.sketch(decisions)), excess < TOLERANCE
+
+
+def least_breaching(survey: Survey, start: Schedule | None, thorough: bool) -> Verdict | None:
+    """None if the search fails, which says nothing of whether a plan exists."""
+    progress.report("looking for the least breach")
+    level, start = survey.fine, start or survey.coarse.grid.schedule(survey.ranked[0].decisions)
+    point, _ = _least_excess(level, level.decisions(start), "near")
+    settled = _least_breach(level, point, survey.size(survey.typical_cost), thorough) if point.converged else None
+    if settled is None:
+        return None
+    believed_to_hold = settled.point.z[level.engine(elastic=True).formulation.excess].max(initial=0.0) < TOLERANCE
+    if believed_to_hold and not settled.verdict.holds:
+        return None
+    return replace(settled.verdict, plan=replace(settled.verdict.plan, optimality="local"))
 
 
 def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
@@ -23,15 +56,15 @@ def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
     return replace(Aim.of(form, 0.0), linear=linear)
 
 
-def least_excess(level: Level, decisions: Array, nearness: Nearness) -> tuple[Point, float]:
+def _least_excess(level: Level, decisions: Array, nearness: Nearness) -> tuple[Point, float]:
     """A local optimum, and its sum of excesses on the solver's grid."""
     engine = level.engine(elastic=True)
     point = level.descend(engine, decisions, excess_aim(level), nearness)
     return point, float(point.z[engine.formulation.excess].sum())
 
 
-def least_breach(level: Level, point: Point, cost_size: float, thorough: bool = True) -> Settled | None:
-    """Finishes from an optimum of `least_excess`. Unless `thorough`, only the excess is minimized."""
+def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) -> Settled | None:
+    """Finishes from an optimum of `_least_excess`. Unless `thorough`, only the excess is minimized."""
     engine = level.engine(elastic=True)
     form, aim = engine.formulation, excess_aim(level)
     point, setting = level.sharpen(engine, point, aim)
@@ -75,7 +108,7 @@ def _capped(values: Array) -> Array:
 
 
 def _scales(level: Level) -> Array:
-    return np.append(level.scales.paths[: level.sketcher.terms.limit_paths], level.scales.gaps)
+    return level.scales.of_limits(level.sketcher.terms.limit_paths)
 
 
 def _slopes(level: Level, settled: Settled) -> Array:

@@ -28,6 +28,10 @@ class Scales:
     gaps: Array
     totals: dict[Node, Array]
 
+    def of_limits(self, limit_paths: int) -> Array:
+        """For each limit's entries: the every-moment ones, which lead the paths, and then the others."""
+        return np.append(self.paths[:limit_paths], self.gaps)
+
     def shrink(self, x: Array) -> Array:
         scaled = x / self.states[:, None]
         return np.where(self.logarithmic[:, None], np.arcsinh(scaled), scaled)

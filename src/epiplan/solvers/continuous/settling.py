@@ -31,7 +31,7 @@ class Settled:
 
 def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled | None:
     """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
-    form, best, best_broken = engine.formulation, None, np.True_
+    form, best, best_broken = engine.formulation, None, True
     margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
     for _ in range(_ROUNDS):
         try:
@@ -47,10 +47,8 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         # Half the tolerance, so that the plan holds on anyone's replay.
         broken = (excess > 0.5 * TOLERANCE * size) & ~meant
         if best is None or (verdict.beats(best.verdict) if broken.any() == best_broken else best_broken):
-            best, best_broken = Settled(verdict, point, aim), broken.any()
-        missed = np.where(
-            broken, excess / np.append(form.scales.paths[: form.terms.limit_paths], form.scales.gaps), 0.0
-        )
+            best, best_broken = Settled(verdict, point, aim), bool(broken.any())
+        missed = np.where(broken, excess / form.scales.of_limits(form.terms.limit_paths), 0.0)
         exact = form.row_high - _errors(form, point, verdict, setting)
         negligible = _WORTH_A_ROUND * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
         worthwhile = _gain(point, exact - _margins(form, margins), aim) > negligible

@@ -37,6 +37,7 @@ class Shooting:
         self.formulation, self._assembly = formulation, Assembly(formulation)
         self._joins = self._assembly.joins
         self._solvers: dict[Nearness, Buffered] = {}
+        self._allowed: dict[Nearness, float] = {}
 
     def _solver(self, nearness: Nearness) -> Buffered:
         ipopt = {**_OPTIONS, **_BY_NEARNESS[nearness]}
@@ -45,15 +46,15 @@ class Shooting:
         elif nearness == "far":
             # A search that takes long has mostly lost its way, and there is a surer one to turn to.
             ipopt["max_iter"] = int(np.clip(50_000 / (self._joins + len(self.formulation.low)), 45, 120))
-        if (seconds := progress.seconds_left()) < np.inf:
-            ipopt["max_wall_time"] = max(seconds, 0.05)
-        elif nearness in self._solvers:
+        # The time limit is an option of the solver, so one is kept only while its limit is about right.
+        seconds = max(progress.seconds_left(), 0.05)
+        if nearness in self._solvers and 0.9 * self._allowed[nearness] <= seconds <= self._allowed[nearness]:
             return self._solvers[nearness]
+        ipopt["max_wall_time"] = min(seconds, 1e20)
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
         options = {"ipopt": ipopt, **quiet, **self._assembly.derivatives}
         solver = Buffered(ca.nlpsol("shooting", "ipopt", self._assembly.program, options))
-        if seconds == np.inf:
-            self._solvers[nearness] = solver
+        self._solvers[nearness], self._allowed[nearness] = solver, seconds
         return solver
 
     def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
