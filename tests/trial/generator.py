@@ -33,7 +33,8 @@ def trial(seed):
     measuring = copy.deepcopy(scenario)
     measuring["controls"].update(stated)
     for name, steps in schedule.items():
-        measuring["controls"][name] = {"policy": "fixed", "steps": steps}
+        # A plan ends with the run, and a limit may reach past it.
+        measuring["controls"][name] = {"policy": "fixed", "steps": [*steps, [scenario["time"]["length"], 0]]}
     measuring["limits"] = {name: {**when, "rule": f"{side} {sense} 0"} for name, (side, sense, when) in sides.items()}
     witness = epiplan.simulate(measuring)
     scenario["limits"] = {}
