@@ -25,7 +25,7 @@ def with_least_excess(survey: Survey) -> tuple[Survey, bool]:
     """The survey, led by the plan of least excess on the coarse grid, and whether that plan holds there."""
     level, found = survey.coarse, list[tuple[float, Array]]()
     for plan in [survey.ranked[0].decisions, *choose_starts(level, survey.sketches, 4)]:
-        point, excess = _least_excess(level, plan, "far" if found else "near")
+        point, excess = _least_excess(level, plan, "far" if found else "near", 1e-3)
         found += [(excess, point.z[: level.grid.count])] if point.converged else []
         if (point.converged and excess < TOLERANCE) or progress.seconds_left() < 0:
             break
@@ -39,7 +39,7 @@ def least_breaching(survey: Survey, start: Schedule | None, thorough: bool) -> V
     """None if the search fails, which says nothing of whether a plan exists."""
     progress.report("looking for the least breach")
     level, start = survey.fine, start or survey.coarse.grid.schedule(survey.ranked[0].decisions)
-    point, _ = _least_excess(level, level.decisions(start), "near")
+    point, _ = _least_excess(level, level.decisions(start), "near", 1e-6)
     settled = _least_breach(level, point, survey.size(survey.typical_cost), thorough) if point.converged else None
     if settled is None:
         return None
@@ -56,10 +56,10 @@ def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
     return replace(Aim.of(form, 0.0), linear=linear)
 
 
-def _least_excess(level: Level, decisions: Array, nearness: Nearness) -> tuple[Point, float]:
-    """A local optimum, and its sum of excesses on the solver's grid."""
+def _least_excess(level: Level, decisions: Array, nearness: Nearness, evenness: float) -> tuple[Point, float]:
+    """A local optimum, and its sum of excesses on the solver's grid. Without `evenness`, most plans would tie."""
     engine = level.engine(elastic=True)
-    point = level.descend(engine, decisions, excess_aim(level), nearness)
+    point = level.descend(engine, decisions, level.pulled(excess_aim(level), evenness), nearness)
     return point, float(point.z[engine.formulation.excess].sum())
 
 

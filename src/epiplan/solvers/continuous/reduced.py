@@ -78,7 +78,7 @@ class Reduced:
         outer = form.outer(*symbols)
         self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
         self._sensitivity = Sensitivity(form)
-        self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 400))
+        self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 900))
         # Each path is a family, so is each total limit, and all other rows make one.
         self._family = np.zeros(height, dtype=int)
         self._family[form.path_rows] = 1 + form.path_entry
@@ -108,6 +108,7 @@ class Reduced:
     def _improve(self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting) -> tuple[_State, Array]:
         """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
         history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
+        first_stake = self._stake(state, aim)
         for step in range(_STEPS):
             progress.report(f"improving the plan, step {step + 1}")
             linearized = linearized or self._linearize(state, aim, setting)
@@ -126,7 +127,9 @@ class Reduced:
             tolerance = _STALLED * (self._stake(state, aim) if reachable else merits[-1])
             stalled = len(merits) > _PATIENCE and np.ptp(merits[-_PATIENCE // 2 - 1 :]) < tolerance
             still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
-            if stalled or still or progress.seconds_left() < 0:
+            # A cost that has fallen far below its scale is better searched anew, at its own.
+            outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
+            if stalled or still or (outscaled and aim.weight) or progress.seconds_left() < 0:
                 break
         return state, multipliers
 
@@ -157,15 +160,20 @@ class Reduced:
         """The cost's row, every row that is not a path's, and those of the paths' that are nearest to their bounds."""
         form = self.formulation
         room = (aim.row_high - state.rows)[form.path_rows]
-        # Neighbouring rows say much the same, so the tightest of each stretch comes first.
-        stretches = max(4, self._most_rows // form.terms.paths.size) if len(room) else 1
-        cell = form.path_entry * stretches + form.path_stage * stretches // form.grid.size
-        order = np.lexsort((room, cell))
-        leads = np.zeros(len(room), dtype=bool)
-        leads[order[np.diff(cell[order], prepend=-1) > 0]] = True
-        urgency = np.where(leads, 0.05 * room - 0.01, room)
-        chosen = np.argsort(urgency, kind="stable")[: self._most_rows]
-        near = form.path_rows[chosen[room[chosen] < np.where(leads[chosen], np.inf, 0.02)]]
+        # Neighbouring rows say much the same. So first comes the tightest of each stretch of each path, then of ever
+        # shorter stretches if it is near its bound.
+        rank, coarsest = (
+            np.full(len(room), np.inf),
+            max(1, min(12, self._most_rows // (2 * form.terms.paths.size or 1))),
+        )
+        for level, stretches in reversed(list(enumerate([coarsest, 4 * coarsest, 12 * coarsest, form.grid.size]))):
+            cell = form.path_entry * stretches + form.path_stage * stretches // form.grid.size
+            order = np.lexsort((room, cell))
+            leads = order[np.diff(cell[order], prepend=-1) > 0]
+            rank[leads[room[leads] < (np.inf, 0.3, 0.1, 0.03)[level]]] = level
+        rank[np.isinf(rank) & (room < 0.01)] = 4
+        chosen = np.lexsort((room, rank))[: min(self._most_rows, np.isfinite(rank).sum())]
+        near = form.path_rows[chosen]
         return np.concatenate([np.setdiff1d(np.arange(len(state.rows)), form.path_rows), near])
 
     def _linearize(self, state: _State, aim: Aim, setting: Setting) -> tuple[Array, Any]:

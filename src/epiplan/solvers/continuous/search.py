@@ -19,6 +19,7 @@ from epiplan.verify.judge import Verdict, judge
 
 _LEAST_STARTS, _MOST_STARTS = 3, 7
 _EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
+_RESCALINGS = 6
 _LONG_RUN = 4000  # stages
 _OTHER_KIND = 0.25
 _MOST_ALTERNATIVES = 2
@@ -149,7 +150,7 @@ def _descend(
     """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
     engine = level.engine()
     size = max(survey.size(expected), 0.2 * abs(level.sketch(decisions).cost - expected))
-    for _ in range(3):
+    for _ in range(_RESCALINGS):
         aim = level.pulled(level.aim(engine, size), evenness)
         point = level.descend(engine, decisions, aim, nearness)
         decisions = point.z[: level.grid.count]

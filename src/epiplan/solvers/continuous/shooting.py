@@ -17,7 +17,8 @@ _OPTIONS = {
     "acceptable_tol": 1e-3, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 12,
     "acceptable_obj_change_tol": 1e-7, "bound_relax_factor": 0.0, "nlp_scaling_method": "none",
     "mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivot_order": 6, "min_refinement_steps": 0,
-    "mumps_mem_percent": 100, "constr_mult_init_max": 0.0, "option_file_name": "",
+    "mumps_mem_percent": 100, "mumps_pivtol": 1e-8, "mumps_pivtolmax": 1e-8,
+    "constr_mult_init_max": 0.0, "option_file_name": "",
     # The joins must never open wide: IPOPT's own way back is slow, where running the plan again closes them at once.
     "theta_max_fact": 10.0, "max_resto_iter": 0,
 }  # fmt: skip
