@@ -1,7 +1,7 @@
 """The four everyday problems written for GEKKO. Prints the schedule as JSON: `python gekko_plans.py flatten`.
 
-`--solver` and `--nodes` choose GEKKO's solver (1 APOPT, 3 IPOPT) and collocation nodes; the defaults are the fastest
-pair that converged on each problem. Two nodes are implicit Euler steps.
+Each is the fastest form that was found: IPOPT, two nodes (implicit Euler steps), and lower bounds on the states only
+where they help. `--solver` and `--nodes` try others.
 """
 
 import argparse
@@ -19,7 +19,7 @@ def control(m, high):
 
 def flatten(m):
     m.time = np.linspace(0, 100, 1001)
-    u, s, i = control(m, 0.5), m.Var(0.99), m.Var(0.01, ub=0.1)
+    u, s, i = control(m, 0.5), m.Var(0.99, lb=0), m.Var(0.01, lb=0, ub=0.1)
     infections = m.Intermediate(0.5 * (1 - u) * s * i)
     m.Equations([s.dt() == -infections, i.dt() == infections - 0.25 * i])
     m.Minimize(u)
@@ -28,7 +28,7 @@ def flatten(m):
 
 def seir(m):
     m.time = np.linspace(0, 200, 101)
-    u, s, e, i = control(m, 0.8), m.Var(1 - 1e-5), m.Var(1e-5), m.Var(0, ub=0.02)
+    u, s, e, i = control(m, 0.8), m.Var(1 - 1e-5, lb=0), m.Var(1e-5, lb=0), m.Var(0, lb=0, ub=0.02)
     infections = m.Intermediate((1 - u) * 2.4 / 3.3 * s * i)
     m.Equations([s.dt() == -infections, e.dt() == infections - e / 5.1, i.dt() == e / 5.1 - i / 3.3])
     m.Minimize(u)
@@ -38,13 +38,13 @@ def seir(m):
 def utah(m, beds=None):
     m.time = np.linspace(0, 730, 731)
     x, y, z = (control(m, 1) for _ in range(3))
-    s, i, d, q, dead = (m.Var(value, lb=0) for value in (1, 1000 / 3.16e6, 0, 0, 0))
+    s, i, d, q, dead = (m.Var(value) for value in (1, 1000 / 3.16e6, 0, 0, 0))
     infections, distancing = m.Intermediate(0.175 * s * i), m.Intermediate(0.02 * (x * s - y * d))
     m.Equations([s.dt() == -infections - distancing, d.dt() == distancing, dead.dt() == 0.02 * (i**2 + q**2)])
     m.Equation(i.dt() == infections - 0.01 * z * i - 0.07 * i - 0.02 * i**2)
     m.Equation(q.dt() == 0.01 * z * i - 0.07 * q - 0.02 * q**2)
     if beds:
-        m.Equation(i + q <= beds / 0.2 / 3.16e6)
+        m.Equation(0.2 * 3.16e6 * (i + q) <= beds)
     m.Minimize(100 * dead**2 + d**2 + q**2)
     return {"x": x, "y": y, "z": z}
 

@@ -13,7 +13,8 @@ from epiplan.solvers.continuous.formulation import Formulation
 from epiplan.solvers.continuous.stage import Setting
 
 _OPTIONS = {
-    "print_level": 0, "sb": "yes", "tol": 1e-6, "constr_viol_tol": 1e-8, "compl_inf_tol": 1e-5, "max_iter": 120,
+    "print_level": 0, "sb": "yes", "tol": 1e-4, "barrier_tol_factor": 100.0,
+    "constr_viol_tol": 1e-8, "compl_inf_tol": 1e-5, "max_iter": 120,
     "acceptable_tol": 1e-3, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 12,
     "acceptable_obj_change_tol": 1e-7, "bound_relax_factor": 0.0, "nlp_scaling_method": "none",
     "mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivot_order": 6, "min_refinement_steps": 0,
@@ -25,7 +26,7 @@ _OPTIONS = {
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
 _BY_NEARNESS: dict[Nearness, dict[str, Any]] = {
     "far": {"mu_init": 0.1},
-    "near": {"mu_init": 1e-3, **dict.fromkeys(_PUSHES, 1e-3)},
+    "near": {"mu_init": 5e-3, **dict.fromkeys(_PUSHES, 1e-3)},
     "warm": {
         "mu_init": 1e-7, "warm_start_init_point": "yes", "max_iter": 60, "max_resto_iter": 5,
         **{f"warm_start_{push}": 1e-9 for push in (*_PUSHES, "mult_bound_push")},

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from epiplan.core import progress
 from epiplan.core.clock import edges
 from epiplan.core.control import Control, Fixed
 from epiplan.core.problem import Problem
-from epiplan.policies.discrete import Discrete
 from epiplan.studies.reasons.variants import holding
 from epiplan.verify.judge import Verdict
+
+if TYPE_CHECKING:
+    from epiplan.policies.discrete import Discrete
 
 _POINTS = 5
 
@@ -65,5 +67,5 @@ def postponed(problem: Problem, t: float) -> Problem:
 
 def _postponed(control: Control, t: float) -> Control | None:
     if control.policy.decisions == "discrete":
-        return cast(Discrete, control.policy).postponed(control, t)
+        return cast("Discrete", control.policy).postponed(control, t)
     return control.deciding_from(t)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from epiplan.expr import graph, groups
 from epiplan.expr.evaluate import evaluate
 from epiplan.expr.graph import Total
 from epiplan.expr.groups import Quantity
-from epiplan.policies.discrete import Discrete
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Check, Verdict, check
 from epiplan.verify.report import row_times
+
+if TYPE_CHECKING:
+    from epiplan.policies.discrete import Discrete
 
 _SECONDS = 20.0  # further remedies are not worth a longer wait
 _MOST_TRIED = 4
@@ -117,7 +119,7 @@ def _from_when(verdict: Verdict, each: Check) -> str:
 
 
 def _stronger(problem: Problem, control: Control) -> str | None:
-    discrete = cast(Discrete, control.policy) if control.policy.decisions == "discrete" else None
+    discrete = cast("Discrete", control.policy) if control.policy.decisions == "discrete" else None
     now = float((discrete.strongest if discrete else control.high).max())
     # A control that ends at 1 is most likely a share, of which there cannot be more.
     most = 1.0 if now <= 1 else 10 * now
@@ -136,7 +138,7 @@ def _stronger(problem: Problem, control: Control) -> str | None:
     return f"let {control.label} go up to {amount(enough)} instead of {amount(now)}" if enough else None
 
 
-def _least_level(problem: Problem, control: Control, policy: Discrete, weak: float, most: float) -> float | None:
+def _least_level(problem: Problem, control: Control, policy: "Discrete", weak: float, most: float) -> float | None:
     def holds(level: float) -> bool:
         return bool(holding(with_controls(problem, {control.name: policy.strengthened(control, level)})))
 

@@ -1,7 +1,7 @@
 """What a simpler kind of plan costs: orders and rules against a free plan, and equal shares against an allocation."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -9,18 +9,20 @@ from epiplan.core import progress
 from epiplan.core.problem import Problem
 from epiplan.core.schedule import Schedule
 from epiplan.expr import graph
-from epiplan.policies.discrete import Discrete
 from epiplan.policies.free import Free
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Verdict
 from epiplan.verify.report import figures
+
+if TYPE_CHECKING:
+    from epiplan.policies.discrete import Discrete
 
 
 def freed(problem: Problem) -> Problem | None:
     """The problem with its discrete controls made free; None if free controls cannot stand in for them."""
     totals = graph.totals_in([problem.cost, *(limit.gap for limit in problem.limits)])
     discrete = [control for control in problem.controls if control.policy.decisions == "discrete"]
-    relaxed = {c.name: free for c in discrete if (free := cast(Discrete, c.policy).relaxed(c))}
+    relaxed = {c.name: free for c in discrete if (free := cast("Discrete", c.policy).relaxed(c))}
     if not problem.objective or len(relaxed) < len(discrete) or any(each.data.kind == "duration" for each in totals):
         return None
     return with_controls(problem, relaxed)
