@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from measuring import EPIPLAN, measure, print_table
 
-WEEKS, MOST, SUPPLY, PATIENCE = 13, 0.01, 0.003, 300
+WEEKS, MOST, SUPPLY, PATIENCE = 13, 0.01, 0.003, 120
 
 SCENARIO = f"""
 time.length = {7 * WEEKS}

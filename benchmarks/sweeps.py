@@ -26,7 +26,7 @@ SWEEPS = {
 
 
 def on_cores(count: int, arguments: list[str]) -> Measured:
-    os.environ["EPIPLAN_WORKERS"] = str(count)
+    os.environ.update(EPIPLAN_WORKERS=str(count), OMP_NUM_THREADS="1")
     return measure([EPIPLAN, "sweep", *arguments, "--json"])
 
 

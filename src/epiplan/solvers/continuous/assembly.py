@@ -91,7 +91,8 @@ class Assembly:
         self._on_outer, self._to_outer = _picking(form.outer_rows, height).T, _picking(form.outer_variables, width)
 
     def _mapped(self, function: ca.Function, *more: ca.MX) -> ca.MX:
-        count, threads = self._form.grid.size, min(os.cpu_count() or 1, 4)
+        # Workers of a sweep are told to keep to one thread, since the other cores are taken.
+        count, threads = self._form.grid.size, 1 if os.getenv("OMP_NUM_THREADS") == "1" else min(os.cpu_count() or 1, 4)
         if threads > 1 and count * function.n_instructions() > _WORTH_THREADS:
             return function.map(count, "thread", threads)(*self._arguments, *more)
         return function.map(count)(*self._arguments, *more)

@@ -1,6 +1,6 @@
 """The web app: the time from a slider to the verified plan in headless Chromium, and ten clients at once.
 
-python benchmarks/web.py [--quick]
+python benchmarks/web_app.py [--quick]
 """
 
 import os
