@@ -83,7 +83,7 @@ def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) 
     high, linear = form.high.copy(), _keeping_ceilings_down(form)
     high[form.excess] = _capped(best.point.z[form.excess])
     lengths = level.grid.lengths[form.overrun_stage] / level.grid.lengths.sum()
-    weights = (_scales(level) / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
+    weights = (level.scales.limits / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
     for _ in range(2):
         linear[form.overrun] = level.weight(0.1) * lengths * weights * np.cosh(best.point.z[form.overrun])
         best = _better(best, _settled(level, best.point, replace(best.aim, linear=linear.copy(), high=high), setting))
@@ -107,13 +107,9 @@ def _capped(values: Array) -> Array:
     return np.where(values > TOLERANCE, values + _ROOM, 0.2 * TOLERANCE)
 
 
-def _scales(level: Level) -> Array:
-    return level.scales.of_limits(level.sketcher.terms.limit_paths)
-
-
 def _slopes(level: Level, settled: Settled) -> Array:
     """How fast each limit's excess over its size grows with its variable. The size may grow with the excess."""
-    form, scales = level.engine(elastic=True).formulation, _scales(level)
+    form, scales = level.engine(elastic=True).formulation, level.scales.limits
     excess, size = excesses(form, settled.verdict)
     excess, size = np.maximum(excess, 0), np.maximum(size, 1e-300)
     growth = np.clip((size - scales) / np.maximum(excess, 1e-300), 0, 1) * (excess > 0)

@@ -54,7 +54,7 @@ class Level:
         return self.grid.tidy(self.grid.decisions(schedule))
 
     def breach(self, sketch: Sketch) -> float:
-        return self.scales.breach(sketch, self.sketcher.terms.limit_paths)
+        return self.scales.breach(sketch)
 
     def start(self, engine: Engine, decisions: Array) -> Point:
         return Point(engine.formulation.variables_at(self.sketcher(decisions, self.setting), self.setting))

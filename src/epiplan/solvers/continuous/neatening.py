@@ -31,6 +31,6 @@ def neatened(form: Formulation, decisions: Array, setting: Setting) -> Array:
 
 
 def _no_worse(form: Formulation, new: Sketch, old: Sketch) -> bool:
-    paths, scales = form.terms.limit_paths, form.scales.of_limits(form.terms.limit_paths)
+    paths, scales = form.terms.limit_paths, form.scales.limits
     now, before = (np.append(each.paths[:paths], each.gaps) for each in (new, old))
     return new.cost <= old.cost + 1e-9 * abs(old.cost) and bool((now <= np.maximum(before, 0) + 1e-9 * scales).all())

@@ -27,10 +27,7 @@ class Scales:
     paths: Array
     gaps: Array
     totals: dict[Node, Array]
-
-    def of_limits(self, limit_paths: int) -> Array:
-        """For each limit's entries: the every-moment ones, which lead the paths, and then the others."""
-        return np.append(self.paths[:limit_paths], self.gaps)
+    limits: Array  # for each limit's entries: the every-moment ones, which lead the paths, and then the gaps
 
     def shrink(self, x: Array) -> Array:
         scaled = x / self.states[:, None]
@@ -46,9 +43,9 @@ class Scales:
         entries = [function(vector[i]) if flag else vector[i] for i, flag in enumerate(self.logarithmic)]
         return ca.vertcat(*entries) if entries else vector
 
-    def breach(self, sketch: Sketch, limit_paths: int) -> float:
+    def breach(self, sketch: Sketch) -> float:
         """About the sum of each limit's excess over its size."""
-        excess = np.append(sketch.paths[:limit_paths] / self.paths[:limit_paths], sketch.gaps / self.gaps)
+        excess = np.append(sketch.paths[: len(self.limits) - len(self.gaps)], sketch.gaps) / self.limits
         breach = float(np.arcsinh(np.maximum(excess, 0)).sum())
         return breach if np.isfinite([breach, sketch.cost]).all() else np.inf
 
@@ -71,7 +68,7 @@ def learn_scales(sketcher: Sketcher, sketches: Sequence[Sketch], setting: Settin
     totals = {total: _typical([sketch.totals[total][:, 0] for sketch in usable]) for total in usable[0].totals}
     peaks = _least_positive([sketch.paths[terms.limit_paths :] for sketch in usable])
     paths = np.append(limits[: terms.limit_paths], peaks)
-    return Scales(np.where(sizes > 0, sizes, 1.0), logarithmic, paths, limits[terms.limit_paths :], totals)
+    return Scales(np.where(sizes > 0, sizes, 1.0), logarithmic, paths, limits[terms.limit_paths :], totals, limits)
 
 
 def _least_positive(samples: Sequence[Array]) -> Array:

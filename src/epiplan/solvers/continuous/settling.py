@@ -48,7 +48,7 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         broken = (excess > 0.5 * TOLERANCE * size) & ~meant
         if best is None or (verdict.beats(best.verdict) if broken.any() == best_broken else best_broken):
             best, best_broken = Settled(verdict, point, aim), bool(broken.any())
-        missed = np.where(broken, excess / form.scales.of_limits(form.terms.limit_paths), 0.0)
+        missed = np.where(broken, excess / form.scales.limits, 0.0)
         exact = form.row_high - _errors(form, point, verdict, setting)
         negligible = _WORTH_A_ROUND * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
         worthwhile = _gain(point, exact - _margins(form, margins), aim) > negligible

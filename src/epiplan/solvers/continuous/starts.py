@@ -80,11 +80,11 @@ def contrary(level: Level, sketches: Sequence[Sketch], optima: Sequence[Sketch])
 
 def early_release(level: Level) -> Sketch | None:
     """Full strength from the first, for as short a time as holds: this pushes the wave past the end."""
-    grid, found = level.grid, None
+    grid, when, found = level.grid, _progress(level.grid), None
     too_short, enough = 0.0, 1.0
     for _ in range(6):
         middle = (too_short + enough) / 2
-        sketch = level.sketch(grid.tidy(np.where(_progress(grid) < middle, 1.0, grid.rest)))
+        sketch = level.sketch(grid.tidy(np.where(when < middle, 1.0, grid.rest)))
         too_short, enough, found = (too_short, middle, sketch) if level.breach(sketch) == 0 else (middle, enough, found)
     return found
 

@@ -17,8 +17,8 @@ def steered(level: Level, at_rest: Sketch, strong: Sketch) -> Sketch | None:
     if not helped.size:
         return None
     used = np.bincount(grid.row, strong.decisions > grid.rest)[grid.row] > 0
-    starts = np.flatnonzero(grid.switches().any(axis=0))
-    ahead = int(np.diff(starts, append=grid.size).max().clip(max=grid.size // 4) + np.clip(grid.size / 12, 2, 12))
+    switches = np.append(np.flatnonzero(grid.switches().any(axis=0)), grid.size)
+    ahead = int(np.diff(switches).max().clip(max=grid.size // 4) + np.clip(grid.size / 12, 2, 12))
     run = Buffered(stage.function.mapaccum(ahead))
     weak, mighty = (grid.controls(plan) for plan in (grid.rest, np.where(used, 1.0, grid.rest)))
     # Padded past the end, and by stage, so that a window is one block of memory.
@@ -40,7 +40,7 @@ def steered(level: Level, at_rest: Sketch, strong: Sketch) -> Sketch | None:
         for _ in range(_HALVINGS if high else 0):
             low, high = (low, middle) if holds(k, middle := (low + high) / 2) else (middle, high)
         holds(k, high)
-        taken = min(int(np.append(starts, grid.size)[np.searchsorted(starts, k, "right")]) - k, ahead)
+        taken = min(int(switches[np.searchsorted(switches, k, "right")]) - k, ahead)
         shares[k : k + taken], state = high, run.outputs[0].reshape(ahead, -1)[taken - 1].copy()
         k += taken
     return level.sketch(grid.tidy(grid.rest + used * (1 - grid.rest) * _by_decision(level, shares)))
