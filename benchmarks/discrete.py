@@ -44,10 +44,10 @@ def evolve(path: str) -> None:
     from scipy.optimize import differential_evolution
 
     import epiplan
-    from epiplan.numerics.stepping import choose_stepping
-    from epiplan.solvers.discrete import Space, enact
-    from epiplan.solvers.discrete.scoring import Scoring
-    from epiplan.solvers.discrete.solving import ACCURACY, DOUBT
+    from epiplan.optimize.search import Space, enact
+    from epiplan.optimize.search.scoring import Scoring
+    from epiplan.optimize.search.solving import ACCURACY, DOUBT
+    from epiplan.simulation.stepping import choose_stepping
     from epiplan.verify.judge import judge
 
     space = Space(problem := epiplan.load(path).problem)

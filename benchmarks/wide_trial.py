@@ -20,11 +20,11 @@ from trial.generator import trial
 from trial.referee import worst_breach
 
 import epiplan
-from epiplan.core import progress
-from epiplan.core.schedule import Schedule
-from epiplan.solvers.continuous import solve_continuous
-from epiplan.solvers.discrete import Space
-from epiplan.solvers.discrete.solving import best_candidate
+from epiplan import progress
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp import solve_continuous
+from epiplan.optimize.search import Space
+from epiplan.optimize.search.solving import best_candidate
 
 RANDOM_STARTS, MORE_WORK, TIME_LIMIT = 12, 4, 60
 

@@ -12,7 +12,7 @@ from epiplan.errors import EpiplanError, InputError, SolverError
 from epiplan.version import __version__
 
 if TYPE_CHECKING:
-    from epiplan.core.result import Result
+    from epiplan.results.result import Result
     from epiplan.scenario.scenario import Scenario, load
     from epiplan.studies.checking import check
     from epiplan.studies.comparing import compare
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Controller": "studies.controlling",
-    "Result": "core.result",
+    "Result": "results.result",
     "Scenario": "scenario.scenario",
     "check": "studies.checking",
     "compare": "studies.comparing",

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.outputs.wording.assumptions import equations
+from epiplan.report.wording.assumptions import equations
 
 SIZES = np.array([2.0e6, 5.0e6, 1.0e6])
 MEETINGS = np.array([[16.0, 9.0, 1.0], [9.0, 40.0, 4.0], [1.0, 4.0, 3.0]]) * 1e6

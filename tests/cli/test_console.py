@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from epiplan import progress
 from epiplan.cli import waiting
-from epiplan.core import progress
 from epiplan.studies import simulating
 
 COMMAND = [sys.executable, "-m", "epiplan"]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from epiplan.data import Layout, Series, Source, read_matrix, read_series, read_vector
+from epiplan.io import Layout, Series, Source, read_matrix, read_series, read_vector
 
 EXTRACTS = Path(__file__).parent / "extracts"
 
@@ -60,7 +60,7 @@ def test_files_without_labels_keep_their_order() -> None:
 
 def test_text_files_need_no_heavy_library() -> None:
     script = (
-        "import sys; from epiplan.data import *;"
+        "import sys; from epiplan.io import *;"
         "read_series(Source('a.csv', b'date,n\\n2020-03-01,1'), 'n', Layout());"
         "print({'pandas', 'python_calamine', 'epiweeks'} & set(sys.modules))"
     )

@@ -7,11 +7,11 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.numerics.stepping import choose_stepping
-from epiplan.solvers.discrete import Space, enact, search, solve_discrete
-from epiplan.solvers.discrete.leader import Leader
-from epiplan.solvers.discrete.scoring import Scoring
-from epiplan.solvers.discrete.tree import Tree
+from epiplan.optimize.search import Space, enact, search, solve_discrete
+from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.scoring import Scoring
+from epiplan.optimize.search.tree import Tree
+from epiplan.simulation.stepping import choose_stepping
 
 quick = settings(
     max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

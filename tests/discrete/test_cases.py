@@ -6,8 +6,8 @@ import reference
 from scipy.optimize import brentq
 
 import epiplan
-from epiplan.core import progress
-from epiplan.solvers.discrete import solve_discrete
+from epiplan import progress
+from epiplan.optimize.search import solve_discrete
 
 
 def flatten(cap=0.1, **control):

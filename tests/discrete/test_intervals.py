@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from epiplan.expr import graph
-from epiplan.expr.evaluate import evaluate
-from epiplan.solvers.discrete.intervals import Intervals
+from epiplan.model import graph
+from epiplan.model.evaluate import evaluate
+from epiplan.optimize.search.intervals import Intervals
 
 MIXING = (np.array([0, 0, 1]), np.array([0, 1, 1]), np.array([2.0, -1.0, 0.5]), 2)
 expressions = st.recursive(

@@ -4,7 +4,7 @@ import pytest
 import reference
 
 import epiplan
-from epiplan.solvers.discrete import solve_discrete, stated_plan
+from epiplan.optimize.search import solve_discrete, stated_plan
 
 
 def mixed(order, free=None):

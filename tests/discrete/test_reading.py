@@ -7,7 +7,7 @@ import pytest
 
 import epiplan
 from epiplan.errors import InputError
-from epiplan.solvers.discrete import solve_discrete
+from epiplan.optimize.search import solve_discrete
 
 
 def problem(**control):

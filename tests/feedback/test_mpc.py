@@ -5,9 +5,9 @@ import pytest
 from reference import replay, sir
 
 import epiplan
-from epiplan.solvers.continuous.engine import Point
-from epiplan.solvers.continuous.reduced import Reduced
-from epiplan.solvers.continuous.shooting import Shooting
+from epiplan.optimize.nlp.engine import Point
+from epiplan.optimize.nlp.reduced import Reduced
+from epiplan.optimize.nlp.shooting import Shooting
 
 SHORT = {"time.length": 30}
 FLATTEN = {"feedback.controller": "mpc", "feedback.horizon": 30, "controls.u.every": 2, "time.length": 40}

@@ -11,8 +11,8 @@ import pytest
 from fitting.outbreaks import scenario, series, sir, values
 
 import epiplan
-from epiplan.core import progress
-from epiplan.fitting import fitted
+from epiplan import progress
+from epiplan.inference import fitted
 from epiplan.scenario.files import EXAMPLES
 from epiplan.studies.fitting import frozen_toml
 from epiplan.studies.preparing import prepare
@@ -64,7 +64,7 @@ def test_only_what_the_fit_depends_on_makes_it_run_again():
 
 
 def test_without_fit_nothing_of_fitting_is_imported():
-    code = "import sys, epiplan; epiplan.simulate('flatten'); sys.exit('epiplan.fitting' in sys.modules)"
+    code = "import sys, epiplan; epiplan.simulate('flatten'); sys.exit('epiplan.inference' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

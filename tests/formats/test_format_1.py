@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import epiplan
-from epiplan.outputs import charts
+from epiplan.report import charts
 
 FOLDER = Path(__file__).parent / "1"
 COMMANDS = {

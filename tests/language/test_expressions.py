@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.expr import graph
-from epiplan.expr.adjoint import Adjoint
-from epiplan.expr.evaluate import evaluate
-from epiplan.numerics.symbolic import as_function
+from epiplan.model import graph
+from epiplan.model.adjoint import Adjoint
+from epiplan.model.evaluate import evaluate
+from epiplan.simulation.symbolic import as_function
 
 GROUPED = {
     "groups": {"age": ["young", "old"], "region": ["north", "middle", "south"]},

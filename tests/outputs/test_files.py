@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 import epiplan
-from epiplan.outputs.saving import render, write_whole
-from epiplan.outputs.workbook import writing
+from epiplan.report.saving import render, write_whole
+from epiplan.report.workbook import writing
 
 FORMULA = '=HYPERLINK("x")'
 

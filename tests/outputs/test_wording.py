@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.outputs import wording
-from epiplan.outputs.summary import summary
+from epiplan.report import wording
+from epiplan.report.summary import summary
 
 
 def followed(values, **changes):

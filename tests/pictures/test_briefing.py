@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.core.result import Result
-from epiplan.outputs import wording
-from epiplan.outputs.briefing import briefing_html
-from epiplan.outputs.briefing.diagram import diagram
+from epiplan.report import wording
+from epiplan.report.briefing import briefing_html
+from epiplan.report.briefing.diagram import diagram
+from epiplan.results.result import Result
 
 
 class Parsed(HTMLParser):

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from epiplan.outputs import charts
+from epiplan.report import charts
 
 
 @pytest.fixture

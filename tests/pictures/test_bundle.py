@@ -3,7 +3,7 @@ import itertools
 import pytest
 import vl_convert
 
-from epiplan.outputs.charts.bundle import vega
+from epiplan.report.charts.bundle import vega
 
 
 @pytest.fixture(autouse=True)

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.core.result import Result
-from epiplan.outputs import charts
-from epiplan.outputs.charts.parts import MOST_POINTS, thinned
-from epiplan.outputs.charts.style import PALETTE
+from epiplan.report import charts
+from epiplan.report.charts.parts import MOST_POINTS, thinned
+from epiplan.report.charts.style import PALETTE
+from epiplan.results.result import Result
 
 DAY = 86_400_000
 

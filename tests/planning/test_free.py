@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import epiplan
-from epiplan.core import progress
-from epiplan.solvers.continuous import reduced, shooting
-from epiplan.solvers.continuous.engine import Point
+from epiplan import progress
+from epiplan.optimize.nlp import reduced, shooting
+from epiplan.optimize.nlp.engine import Point
 
 
 def plan(explain=False, **values):

@@ -3,7 +3,7 @@ import pytest
 from reference import replay
 
 import epiplan
-from epiplan.solvers.continuous import level
+from epiplan.optimize.nlp import level
 
 CONTACTS = np.array([[0.5, 0.1, 0.05], [0.15, 0.3, 0.05], [0.1, 0.1, 0.15]])
 

@@ -10,8 +10,7 @@ import time
 import pytest
 
 import epiplan
-from epiplan import InputError, SolverError
-from epiplan.core import progress
+from epiplan import InputError, SolverError, progress
 from epiplan.studies.runs import cluster
 
 distributed = pytest.importorskip("distributed")

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import epiplan
-from epiplan import InputError
-from epiplan.core import progress
+from epiplan import InputError, progress
 from epiplan.studies.runs.grid import read_grid
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import epiplan
-from epiplan import InputError
-from epiplan.core import progress
+from epiplan import InputError, progress
 from epiplan.studies.runs import journal
 
 VARY = {"A": [1, 2, 3, 4]}

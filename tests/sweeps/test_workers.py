@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import epiplan
-from epiplan.core import progress
+from epiplan import progress
 from epiplan.studies.runs import local, worker
 
 VARY = {"k": "0.1:0.3:6"}

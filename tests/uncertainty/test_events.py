@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan.numerics.events import Events
+from epiplan.simulation.events import Events
 
 
 def outbreak(people, cases, length, **more):

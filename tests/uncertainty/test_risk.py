@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import epiplan
-from epiplan.numerics import ensemble
-from epiplan.numerics.methods import runge_kutta
 from epiplan.scenario.uncertainty import read_uncertainty
+from epiplan.simulation import ensemble
+from epiplan.simulation.methods import runge_kutta
 
 
 def decay(limits, parameters=None, table=None, **more):

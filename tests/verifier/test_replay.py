@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import epiplan
-from epiplan.numerics.methods import rosenbrock, runge_kutta
-from epiplan.numerics.stepping import step_function
-from epiplan.numerics.symbolic import Buffered
+from epiplan.simulation.methods import rosenbrock, runge_kutta
+from epiplan.simulation.stepping import step_function
+from epiplan.simulation.symbolic import Buffered
 
 
 def run(rate, outputs=None, length=5, **tables):

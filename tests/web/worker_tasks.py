@@ -3,7 +3,7 @@
 import os
 import time
 
-from epiplan.core import progress
+from epiplan import progress
 
 
 def own_id(tell):

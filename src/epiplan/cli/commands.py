@@ -123,7 +123,7 @@ def _name_and_value(text: str, flag: str, example: str) -> tuple[str, str]:
 def _save(result: "Result", scenario: "Scenario", path: Path) -> None:
     if path.suffix.lower() != ".toml":
         return result.save(path)
-    from epiplan.outputs.saving import write_whole
+    from epiplan.report.saving import write_whole
     from epiplan.studies.fitting import frozen_toml
 
     return write_whole(path, frozen_toml(scenario, result, path.parent).encode())
@@ -147,7 +147,7 @@ def _examples(options: Namespace) -> None:
 
 
 def _hand_over_scenario(text: str, options: Namespace) -> None:
-    from epiplan.outputs.saving import write_whole
+    from epiplan.report.saving import write_whole
 
     for name in options.out:
         write_whole(name, text.encode())

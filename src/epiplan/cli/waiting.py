@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
+from epiplan import progress
 from epiplan.cli import console
-from epiplan.core import progress
 
 QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1

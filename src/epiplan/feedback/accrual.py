@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.expr.graph import Array, Node
 from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline, highest
-from epiplan.numerics.symbolic import Buffered, Symbolic, as_function
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array, Node
+from epiplan.simulation.symbolic import Buffered, Symbolic, as_function
 
 
 class Accrual:

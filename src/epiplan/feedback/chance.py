@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node, Total, apply
-from epiplan.numerics.events import Events
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array, Node, Total, apply
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.events import Events
 from epiplan.verify.run import Run
 from epiplan.verify.stepped_run import SteppedRun
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from epiplan.core.schedule import Schedule
-from epiplan.expr.graph import Array
 from epiplan.feedback.horizon import Situation
 from epiplan.feedback.observer import Estimate
+from epiplan.model.graph import Array
+from epiplan.model.schedule import Schedule
 
 Fallback = Literal["max", "least-breach", "unsolved"]
 # By the name of a limit, how far inside it to aim in each of its groups.

@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from epiplan.core.schedule import Schedule
-from epiplan.expr.graph import Array
 from epiplan.feedback.choice import Margins, Outlook
 from epiplan.feedback.horizon import Horizon, Shape, Situation
 from epiplan.feedback.resolver import Resolver
 from epiplan.feedback.timeline import Timeline
+from epiplan.model.graph import Array
+from epiplan.model.schedule import Schedule
 
 _SAMPLES = 8
 _MOST_SHAPES = 32

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.words import counted
 from epiplan.errors import InputError, suggest
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
 from epiplan.scenario.feedback import Feedback
+from epiplan.words import counted
 
 
 def read_reports(given: Any, feedback: Feedback) -> Array:

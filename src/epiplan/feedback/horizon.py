@@ -9,13 +9,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges, ticks
-from epiplan.core.control import Control, Fixed
-from epiplan.core.problem import Limit, Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node, Total
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT, edges, ticks
+from epiplan.model.control import Control, Fixed
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array, Node, Total
+from epiplan.model.problem import Limit, Problem
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.feedback import Feedback
 
 _SUMS = ("integral", "duration")

@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN
-from epiplan.core.model import Model
 from epiplan.errors import InputError
-from epiplan.expr import graph
-from epiplan.expr.graph import Array, Node
-from epiplan.expr.groups import Quantity
 from epiplan.feedback.timeline import Timeline
-from epiplan.numerics.events import holds_people
-from epiplan.numerics.smoothing import added_terms
-from epiplan.numerics.symbolic import Buffered, lower
+from epiplan.model import graph
+from epiplan.model.clock import DAYS_IN
+from epiplan.model.graph import Array, Node
+from epiplan.model.groups import Quantity
+from epiplan.model.model import Model
 from epiplan.scenario.dynamics import flow_into
+from epiplan.simulation.events import holds_people
+from epiplan.simulation.smoothing import added_terms
+from epiplan.simulation.symbolic import Buffered, lower
 
 MAX_STATES = 2000
 _EXACT = 1e-4  # the noise that stands in for none

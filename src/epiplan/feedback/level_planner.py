@@ -4,20 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.control import Control
-from epiplan.core.problem import Limit, Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
-from epiplan.expr import graph
-from epiplan.expr.graph import Array
 from epiplan.feedback.choice import Margins, Outlook
 from epiplan.feedback.horizon import Horizon, Situation
 from epiplan.feedback.timeline import Timeline
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
+from epiplan.model.problem import Limit, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.choosing import solve
+from epiplan.optimize.search import Space
+from epiplan.optimize.search.solving import best_candidate
 from epiplan.policies.levels import Levels, LevelsLever
-from epiplan.solvers.choosing import solve
-from epiplan.solvers.discrete import Space
-from epiplan.solvers.discrete.solving import best_candidate
 from epiplan.verify.judge import Verdict, judge
 
 _SHARE_OF_WORK = 0.05  # of a whole plan's, since only the first decision is kept

@@ -2,7 +2,7 @@
 
 import time
 
-from epiplan.core import progress
+from epiplan import progress
 from epiplan.feedback.record import Record
 from epiplan.feedback.steering import Steering
 from epiplan.feedback.world import World

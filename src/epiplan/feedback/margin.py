@@ -5,16 +5,16 @@ from functools import reduce
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import Limit
-from epiplan.expr import graph
-from epiplan.expr.graph import Array, Node
 from epiplan.feedback.horizon import curve_of
 from epiplan.feedback.kalman import Belief, Kalman
 from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline
-from epiplan.numerics.smoothing import added_terms
-from epiplan.numerics.symbolic import Buffered, as_function
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array, Node
+from epiplan.model.problem import Limit
+from epiplan.simulation.smoothing import added_terms
+from epiplan.simulation.symbolic import Buffered, as_function
 
 # Both count leads, near the limit: how much evidence the filter's own forecast of its error is worth, and how long
 # an error is remembered.

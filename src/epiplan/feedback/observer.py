@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.expr.graph import Array
 from epiplan.feedback.kalman import Belief, Kalman
 from epiplan.feedback.timeline import Timeline
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array
 
 _NO_COVARIANCE = np.empty((0, 0))
 

@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.control import Control
-from epiplan.expr.graph import Array
+from epiplan import progress
 from epiplan.feedback.accrual import Accrual
 from epiplan.feedback.choice import Choice, Outlook, Planner
 from epiplan.feedback.horizon import Horizon
 from epiplan.feedback.margin import Margin
 from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
 
 
 class Predictive:

@@ -4,26 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.core.problem import TOLERANCE, Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
-from epiplan.expr.graph import Array
 from epiplan.feedback.choice import Fallback, Margins, Outlook
 from epiplan.feedback.horizon import Situation
 from epiplan.feedback.margin import reads_the_epidemic
 from epiplan.feedback.warming import moved_on
-from epiplan.numerics.stepping import Stepping
-from epiplan.solvers.continuous import starts
-from epiplan.solvers.continuous.breach import excess_aim
-from epiplan.solvers.continuous.engine import Aim, Engine, Nearness, Point
-from epiplan.solvers.continuous.formulation import Formulation
-from epiplan.solvers.continuous.grid import Grid
-from epiplan.solvers.continuous.level import Level
-from epiplan.solvers.continuous.scales import learn_scales
-from epiplan.solvers.continuous.shooting import Shooting
-from epiplan.solvers.continuous.sketch import Sketch, Sketcher
-from epiplan.solvers.continuous.stage import POINTS, Setting, Stage
-from epiplan.solvers.continuous.terms import Terms
+from epiplan.model import graph
+from epiplan.model.graph import Array
+from epiplan.model.problem import TOLERANCE, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp import starts
+from epiplan.optimize.nlp.breach import excess_aim
+from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point
+from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.level import Level
+from epiplan.optimize.nlp.scales import learn_scales
+from epiplan.optimize.nlp.shooting import Shooting
+from epiplan.optimize.nlp.sketch import Sketch, Sketcher
+from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
+from epiplan.optimize.nlp.terms import Terms
+from epiplan.simulation.stepping import Stepping
 
 # Shares of a limit's size. The solver's steps and tolerances err a little, so it aims inside by the first. It aims
 # further in towards the end of the horizon, so that the next decision has room even if this one uses all its strength.

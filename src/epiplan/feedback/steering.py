@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import SolverError
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Array
 from epiplan.feedback.choice import Choice, Law
 from epiplan.feedback.margin import Margin
 from epiplan.feedback.observer import Estimate, Observer
 from epiplan.feedback.predictive import Predictive
 from epiplan.feedback.threshold import Threshold
 from epiplan.feedback.timeline import Timeline
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
 from epiplan.scenario.feedback import Feedback
 
 _CAUTION = 1.6

@@ -6,15 +6,15 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import TOLERANCE
-from epiplan.expr import graph
-from epiplan.expr.graph import Array, Total
 from epiplan.feedback.accrual import Accrual
 from epiplan.feedback.choice import Choice
 from epiplan.feedback.observer import Estimate
 from epiplan.feedback.timeline import Timeline, highest
-from epiplan.numerics.symbolic import Buffered
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array, Total
+from epiplan.model.problem import TOLERANCE
+from epiplan.simulation.symbolic import Buffered
 
 # A stronger measure can raise a later peak, so every value is tried, up to this many. A finer grid is scanned at
 # this many values, and bisected between the last that fails and the first that holds.

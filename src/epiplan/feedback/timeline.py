@@ -8,14 +8,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges, ticks
-from epiplan.core.control import Control
-from epiplan.core.problem import Problem
 from epiplan.errors import InputError
-from epiplan.expr.graph import INPUTS, Array, Node
-from epiplan.numerics.stepping import choose_stepping, step_function
-from epiplan.numerics.symbolic import Buffered, Symbolic, as_function
+from epiplan.model.clock import SAME_MOMENT, edges, ticks
+from epiplan.model.control import Control
+from epiplan.model.graph import INPUTS, Array, Node
+from epiplan.model.problem import Problem
 from epiplan.scenario.feedback import Feedback
+from epiplan.simulation.stepping import choose_stepping, step_function
+from epiplan.simulation.symbolic import Buffered, Symbolic, as_function
 
 _ACCURACY = 3e-6
 _FINER = 3  # than a solver's steps, which takes the error well below a limit's tolerance

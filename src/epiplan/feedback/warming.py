@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.expr.graph import Array
-from epiplan.solvers.continuous.engine import Point
-from epiplan.solvers.continuous.shooting import Shooting
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array
+from epiplan.optimize.nlp.engine import Point
+from epiplan.optimize.nlp.shooting import Shooting
 
 
 def moved_on(engine: Shooting, point: Point, elapsed: float, decisions: Array) -> Point:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from epiplan.core.control import Control
-from epiplan.expr.graph import Array, Node
+from epiplan.model.control import Control
+from epiplan.model.graph import Array, Node
 from epiplan.policies.choice import Choice
 from epiplan.policies.free import Free
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
 
 
 @dataclass(frozen=True, eq=False)

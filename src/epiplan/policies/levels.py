@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges
-from epiplan.core.control import Control
-from epiplan.expr.graph import Array
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
 from epiplan.policies.choice import Choice
 from epiplan.policies.discrete import REST, Branching, Discrete
 

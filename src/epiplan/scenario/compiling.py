@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN, Clock
-from epiplan.core.model import Model
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
+from epiplan.model.clock import DAYS_IN, Clock
+from epiplan.model.model import Model
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.controls import ControlReader
 from epiplan.scenario.document import Entry
 from epiplan.scenario.dynamics import define_compartments, read_flows, read_initial, read_rates

@@ -7,12 +7,12 @@ from importlib import import_module
 
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN, SAME_MOMENT
-from epiplan.core.control import Control, Fixed, Policy
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import Array
-from epiplan.expr.groups import Quantity
+from epiplan.model import graph, groups
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT
+from epiplan.model.control import Control, Fixed, Policy
+from epiplan.model.graph import Array
+from epiplan.model.groups import Quantity
+from epiplan.model.schedule import Schedule
 from epiplan.policies.free import Free
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import from_zero, nested_values, read_steps

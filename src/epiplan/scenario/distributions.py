@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.errors import suggest
-from epiplan.expr.compiler import Compiler
-from epiplan.expr.graph import Array
-from epiplan.expr.parser import Syntax, parse
+from epiplan.model.compiler import Compiler
+from epiplan.model.graph import Array
+from epiplan.model.parser import Syntax, parse
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from epiplan.core.draws import Uncertainty
-from epiplan.core.problem import Problem
-from epiplan.core.words import amount
-from epiplan.expr import graph
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Array
-from epiplan.numerics.events import holds_people
+from epiplan.model import graph
+from epiplan.model.draws import Uncertainty
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
+from epiplan.simulation.events import holds_people
+from epiplan.words import amount
 
 # A share of senseless draws that is an error. Fewer are a warning, since every normal distribution has some.
 _TOO_MANY = 1e-3

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from epiplan.core.model import Flow
-from epiplan.core.schedule import Schedule
 from epiplan.errors import suggest
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import INPUTS, Node
-from epiplan.expr.groups import Quantity
+from epiplan.model import graph, groups
+from epiplan.model.graph import INPUTS, Node
+from epiplan.model.groups import Quantity
+from epiplan.model.model import Flow
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import by_group
 from epiplan.scenario.scope import Scope, cycle_error

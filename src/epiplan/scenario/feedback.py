@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges
-from epiplan.core.control import Control
-from epiplan.core.draws import Uncertainty
-from epiplan.core.problem import Problem
-from epiplan.core.words import listing
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import INPUTS, Array, Node
-from epiplan.expr.groups import Quantity
+from epiplan.model import graph, groups
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.control import Control
+from epiplan.model.draws import Uncertainty
+from epiplan.model.graph import INPUTS, Array, Node
+from epiplan.model.groups import Quantity
+from epiplan.model.problem import Problem
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.scope import Scope
+from epiplan.words import listing
 
 MAX_FORECAST_STEPS = 20_000
 _KEYS = ("controller", "horizon", "delay", "anticipate", "world", "estimate", "seed", "reports", "caution")

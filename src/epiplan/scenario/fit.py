@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import groups
-from epiplan.expr.graph import INPUTS, Array, Node
+from epiplan.model import groups
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import INPUTS, Array, Node
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.fit_rows import RowReader, Rows
 from epiplan.scenario.scenario import Scenario

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN, SAME_MOMENT
-from epiplan.expr.graph import Array
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT
+from epiplan.model.graph import Array
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.tables import as_moments, column_of, note_doubts, open_table
@@ -34,7 +34,7 @@ class RowReader:
         self._entry, self._scope, self._kind, self._counts = entry, scope, kind, counts
 
     def read(self) -> Rows:
-        from epiplan.data import read_series
+        from epiplan.io import read_series
 
         entry, scope = self._entry, self._scope
         source, layout = open_table(entry, scope)

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from functools import reduce
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import Limit
-from epiplan.expr import graph, groups
-from epiplan.expr.compiler import CURVE_INPUTS, Compiler
-from epiplan.expr.graph import Node
-from epiplan.expr.parser import parse
+from epiplan.model import graph, groups
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.compiler import CURVE_INPUTS, Compiler
+from epiplan.model.graph import Node
+from epiplan.model.parser import parse
+from epiplan.model.problem import Limit
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 

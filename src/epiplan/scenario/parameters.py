@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.schedule import Schedule
 from epiplan.errors import suggest
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import Array, Node
-from epiplan.expr.groups import Grouping, Groupings, Quantity
+from epiplan.model import graph, groups
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array, Node
+from epiplan.model.groups import Grouping, Groupings, Quantity
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope, names_in
 from epiplan.scenario.tables import FILE_KEYS, as_moments, column_of, note_doubts, open_table
@@ -22,7 +22,7 @@ def read_groupings(table: Entry, scope: Scope) -> dict[str, Grouping]:
 
 def _labels(entry: Entry, scope: Scope) -> tuple[str, ...]:
     if entry.is_table:
-        from epiplan.data import read_labels
+        from epiplan.io import read_labels
 
         source, layout = open_table(entry.only(*FILE_KEYS), scope)
         with entry.blamed():
@@ -121,7 +121,7 @@ def _course(times: Array, values: list[Quantity], by: Groupings, entry: Entry, s
 
 
 def _course_from_file(entry: Entry, scope: Scope) -> Quantity:
-    from epiplan.data import read_series
+    from epiplan.io import read_series
 
     source, layout = open_table(entry, scope)
     with entry.blamed():
@@ -142,7 +142,7 @@ def by_group(entry: Entry, key: str, by: Groupings, scope: Scope) -> Node:
     """Values for each group, from the entry's `key` or its file."""
     if not entry["file"]:
         return nested_values(entry[key], by, scope)
-    from epiplan.data import read_matrix, read_vector
+    from epiplan.io import read_matrix, read_vector
 
     source, layout = open_table(entry, scope)
     labels = [list(grouping.labels) for grouping in by]

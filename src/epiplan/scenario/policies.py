@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epiplan.core.control import Control
-from epiplan.expr import groups
-from epiplan.expr.graph import Array
+from epiplan.model import groups
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
 from epiplan.policies.choice import Choice
 from epiplan.policies.levels import Levels
 from epiplan.policies.trigger import Tier, Trigger

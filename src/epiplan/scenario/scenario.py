@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from epiplan.core.problem import Problem
-from epiplan.core.result import plain
 from epiplan.errors import InputError, suggest
+from epiplan.model.problem import Problem
+from epiplan.results.result import plain
 from epiplan.scenario.compiling import compile_problem
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.files import Files

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN, SAME_MOMENT, edges
-from epiplan.core.control import Control
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import InputError, Place, suggest
-from epiplan.expr.graph import Array
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT, edges
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.tables import as_moments, column_of, open_table
@@ -126,7 +126,7 @@ def _from_result(entry: Entry, names: list[str], scope: Scope) -> tuple[dict[str
 
 
 def _from_table(entry: Entry, names: list[str], scope: Scope) -> tuple[dict[str, _Steps], list[str]]:
-    from epiplan.data import read_columns
+    from epiplan.io import read_columns
 
     source, layout = open_table(entry, scope)
     columns = read_columns(source, replace(layout, usual_sheet="Schedule"))  # as in the workbook of a result

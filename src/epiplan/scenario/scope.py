@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, Clock
-from epiplan.core.schedule import Schedule
 from epiplan.errors import InputError, suggest
-from epiplan.expr import graph, groups
-from epiplan.expr.compiler import Compiler
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node, Total
-from epiplan.expr.groups import Grouping, Groupings, Quantity
-from epiplan.expr.parser import parse
+from epiplan.model import graph, groups
+from epiplan.model.clock import SAME_MOMENT, Clock
+from epiplan.model.compiler import Compiler
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array, Node, Total
+from epiplan.model.groups import Grouping, Groupings, Quantity
+from epiplan.model.parser import parse
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.switches import time_switches

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from epiplan.core.clock import edges
-from epiplan.core.schedule import Schedule
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Node
+from epiplan.model.clock import edges
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Node
+from epiplan.model.schedule import Schedule
 
 
 def time_switches(condition: Node, end: float) -> Schedule:

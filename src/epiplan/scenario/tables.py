@@ -4,19 +4,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiplan.core.clock import DAYS_IN
-from epiplan.expr.graph import Array
+from epiplan.model.clock import DAYS_IN
+from epiplan.model.graph import Array
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 
 if TYPE_CHECKING:
-    from epiplan.data import Layout, Source
+    from epiplan.io import Layout, Source
 
 FILE_KEYS = ("file", "column", "sheet", "decimal", "dates", "weeks", "time", "where", "sum")
 
 
 def open_table(entry: Entry, scope: Scope) -> tuple["Source", "Layout"]:
-    from epiplan.data import Layout, Source
+    from epiplan.io import Layout, Source
 
     name = entry["file"].text()
     with entry["file"].blamed():

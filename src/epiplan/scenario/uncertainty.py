@@ -3,18 +3,18 @@
 import math
 from dataclasses import replace
 
-from epiplan.core.draws import Uncertainty, draws_needed
-from epiplan.core.problem import Limit, Problem
-from epiplan.core.words import listing
 from epiplan.errors import suggest
-from epiplan.expr import graph
-from epiplan.expr.graph import Array
+from epiplan.model import graph
+from epiplan.model.draws import Uncertainty, draws_needed
+from epiplan.model.graph import Array
+from epiplan.model.problem import Limit, Problem
 from epiplan.scenario.distributions import read_distribution
 from epiplan.scenario.document import Entry
 from epiplan.scenario.draw_checks import check_draws, check_head_counts
 from epiplan.scenario.goals import read_risk
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.tables import open_table
+from epiplan.words import listing
 
 LEAST_DRAWS = 10_000
 MOST_DRAWS = 5_000_000
@@ -47,7 +47,7 @@ def read_uncertainty(scenario: Scenario) -> Uncertainty | None:
 
 def _read_file(table: Entry, scenario: Scenario) -> tuple[dict[str, Array], list[int], list[str]]:
     """The columns that name parameters, each row's line, and the other columns."""
-    from epiplan.data import read_columns
+    from epiplan.io import read_columns
 
     source, layout = open_table(table, scenario.compiled[1])
     parameters = list(scenario.root["parameters"].value or {})

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import InputError, suggest
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import INPUTS, Node
+from epiplan.model import graph, groups
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import INPUTS, Node
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.feedback import Feedback, Report
 from epiplan.scenario.scenario import Scenario, read_scenario

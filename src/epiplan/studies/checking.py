@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.problem import Problem
-from epiplan.core.result import FORMAT, Result
-from epiplan.expr.evaluate import Program, evaluate
-from epiplan.expr.graph import Array
+from epiplan.model.evaluate import Program, evaluate
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.results.result import FORMAT, Result
 from epiplan.scenario.feedback import read_feedback
 from epiplan.scenario.fit import FitSpec, read_fit
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load

@@ -5,8 +5,8 @@ from concurrent.futures import Executor
 from operator import attrgetter
 from typing import Any
 
-from epiplan.core.result import FORMAT, Result
 from epiplan.errors import InputError
+from epiplan.results.result import FORMAT, Result
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.job import Packer, Row

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.draws import Uncertainty
-from epiplan.core.result import Result
+from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.feedback.handover import read_reports
 from epiplan.feedback.loop import run_loop
 from epiplan.feedback.steering import Steering
 from epiplan.feedback.world import World
+from epiplan.model.draws import Uncertainty
+from epiplan.results.result import Result
 from epiplan.scenario.feedback import read_controller
 from epiplan.scenario.scenario import Scenario, ScenarioLike
 from epiplan.scenario.world import join_world, world_scenario

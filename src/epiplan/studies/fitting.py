@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from epiplan.core.problem import Plan
-from epiplan.core.result import Result
-from epiplan.core.words import listing
-from epiplan.fitting.freezing import frozen
+from epiplan.inference.freezing import frozen
+from epiplan.model.problem import Plan
+from epiplan.results.result import Result
 from epiplan.scenario.scenario import ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import prepare_fitted
 from epiplan.verify.judge import judge
 from epiplan.verify.report import make_result
+from epiplan.words import listing
 
 _DRAWS_TO_FREEZE = 20_000
 

@@ -1,10 +1,10 @@
 """`plan`: the least disruptive measures that keep within the limits."""
 
-from epiplan.core import progress
-from epiplan.core.result import Result
+from epiplan import progress
 from epiplan.errors import InputError
+from epiplan.optimize.choosing import solve
+from epiplan.results.result import Result
 from epiplan.scenario.scenario import ScenarioLike
-from epiplan.solvers.choosing import solve
 from epiplan.studies.checks.plannable import require_plannable
 from epiplan.studies.preparing import prepare
 from epiplan.studies.reasons import reasons

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 
 
@@ -37,7 +37,7 @@ def prepare(source: ScenarioLike) -> Prepared:
 
 
 def prepare_fitted(scenario: Scenario, holdout: float | None = None) -> Prepared:
-    from epiplan.fitting.fitted import fitted
+    from epiplan.inference.fitted import fitted
     from epiplan.scenario.fit import read_fit
 
     spec = read_fit(scenario)

@@ -4,15 +4,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from epiplan.core import progress
-from epiplan.core.draws import Uncertainty
-from epiplan.core.problem import Plan, Problem
-from epiplan.core.result import Result
-from epiplan.core.schedule import Schedule
+from epiplan import progress
 from epiplan.errors import SolverError
+from epiplan.model.draws import Uncertainty
+from epiplan.model.problem import Plan, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.chance import Proposal, Rehearsal, solve_under_risk
+from epiplan.optimize.chance.rules import Rules
+from epiplan.results.result import Result
 from epiplan.scenario.uncertainty import read_uncertainty
-from epiplan.solvers.risk import Proposal, Rehearsal, solve_under_risk
-from epiplan.solvers.risk.rules import Rules
 from epiplan.studies.preparing import Prepared
 from epiplan.studies.reasons.delay import delay_keys, postponed
 from epiplan.studies.reasons.simplicity import freed

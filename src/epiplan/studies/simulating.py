@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from epiplan.core.problem import Plan, Problem
-from epiplan.core.result import Result
+from epiplan.model.problem import Plan, Problem
+from epiplan.results.result import Result
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
 from epiplan.scenario.reading import plain_value
@@ -35,7 +35,7 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
 def _stated(problem: Problem) -> Plan:
     if not any(control.policy.decisions == "discrete" for control in problem.controls):
         return Plan(problem.rest)
-    from epiplan.solvers.discrete import stated_plan
+    from epiplan.optimize.search import stated_plan
 
     return stated_plan(problem)
 

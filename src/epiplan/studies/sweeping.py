@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from epiplan.core.result import FORMAT, Result, plain
 from epiplan.errors import InputError
+from epiplan.results.result import FORMAT, Result, plain
 from epiplan.scenario.reading import plain_value
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from epiplan.core.problem import Problem
-from epiplan.expr.groups import Groupings
+from epiplan.model.groups import Groupings
+from epiplan.model.problem import Problem
 from epiplan.scenario.scenario import Scenario
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
 
 _DEGREE = 8
 _ORDERS = np.arange(_DEGREE + 1)

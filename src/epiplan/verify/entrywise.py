@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epiplan.expr import graph
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import ELEMENTWISE, Array, Node
+from epiplan.model import graph
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import ELEMENTWISE, Array, Node
 from epiplan.verify import chebyshev
 from epiplan.verify.chebyshev import NODES
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epiplan.core.clock import edges
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Array, Node
+from epiplan.model import graph
+from epiplan.model.clock import edges
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array, Node
+from epiplan.model.schedule import Schedule
 from epiplan.verify import chebyshev
 from epiplan.verify.chebyshev import NODES
 

@@ -7,14 +7,14 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from epiplan.core.model import Model
-from epiplan.core.problem import Problem
 from epiplan.errors import SolverError
-from epiplan.expr import graph
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array
-from epiplan.numerics.smoothing import has_kinks, smoothed
-from epiplan.numerics.symbolic import Buffered, input_symbols, lower, silenced, symbol_type
+from epiplan.model import graph
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array
+from epiplan.model.model import Model
+from epiplan.model.problem import Problem
+from epiplan.simulation.smoothing import has_kinks, smoothed
+from epiplan.simulation.symbolic import Buffered, input_symbols, lower, silenced, symbol_type
 from epiplan.verify.chebyshev import NODES
 from epiplan.verify.interrupts import kept_interrupts
 

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from epiplan.core.problem import TOLERANCE, Limit, Plan, Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
-from epiplan.expr import graph
-from epiplan.expr.graph import Array, Node
+from epiplan.model import graph
+from epiplan.model.graph import Array, Node
+from epiplan.model.problem import TOLERANCE, Limit, Plan, Problem
+from epiplan.model.schedule import Schedule
 from epiplan.verify.run import Run
 from epiplan.verify.smooth_run import SmoothRun
 from epiplan.verify.stepped_run import SteppedRun

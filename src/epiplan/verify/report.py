@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges, ticks
-from epiplan.core.problem import Plan, Problem
-from epiplan.core.result import FORMAT, Result, plain
-from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Array
+from epiplan.model.clock import SAME_MOMENT, edges, ticks
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
+from epiplan.model.problem import Plan, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.results.result import FORMAT, Result, plain
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
 from epiplan.verify.judge import Verdict, judge

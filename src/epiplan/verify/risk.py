@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.draws import Uncertainty
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr.graph import Array
-from epiplan.numerics.ensemble import Course, Ensemble, Outcomes, Watcher, following
+from epiplan import progress
+from epiplan.model.draws import Uncertainty
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.ensemble import Course, Ensemble, Outcomes, Watcher, following
 from epiplan.verify.risk_bands import PERCENTILES, Bands, percentiles
 from epiplan.verify.risk_bounds import upper_bound
 from epiplan.verify.risk_drivers import Drivers

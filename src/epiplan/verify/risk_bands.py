@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, edges
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
-from epiplan.expr.evaluate import Program
-from epiplan.expr.graph import Array
-from epiplan.numerics.ensemble import Watcher
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.ensemble import Watcher
 from epiplan.verify.report import row_times
 
 PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from epiplan.core.draws import CONFIDENCE
-from epiplan.expr.graph import Array
+from epiplan.model.draws import CONFIDENCE
+from epiplan.model.graph import Array
 
 
 def upper_bound(broken: Array, draws: int) -> Array:

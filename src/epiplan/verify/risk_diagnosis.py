@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.problem import Limit
-from epiplan.core.words import amount
+from epiplan.model.problem import Limit
 from epiplan.verify.risk import Assessment
 from epiplan.verify.risk_bounds import most_broken
+from epiplan.words import amount
 
 _MOST_NAMED = 4
 

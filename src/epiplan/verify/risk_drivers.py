@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.problem import TOLERANCE
-from epiplan.expr.graph import Array
+from epiplan.model.graph import Array
+from epiplan.model.problem import TOLERANCE
 
 _LEAST_OF_EACH = 20  # with fewer draws on one side of the limit, the count says too little
 _MOST_BINS = 100

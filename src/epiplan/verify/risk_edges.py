@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from epiplan.core.draws import Draws
-from epiplan.core.problem import TOLERANCE, Plan
-from epiplan.core.schedule import Schedule
 from epiplan.errors import SolverError
-from epiplan.expr.graph import Array
-from epiplan.numerics.ensemble import Course, Ensemble, Outcomes
+from epiplan.model.draws import Draws
+from epiplan.model.graph import Array
+from epiplan.model.problem import TOLERANCE, Plan
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.ensemble import Course, Ensemble, Outcomes
 from epiplan.verify.judge import judge
 
 _PROBES = 200

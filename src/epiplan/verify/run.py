@@ -4,11 +4,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node, Total, totals_in
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array, Node, Total, totals_in
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 
 # Values of the graph's inputs, with a column for each moment.
 Moments = dict[str, Array]

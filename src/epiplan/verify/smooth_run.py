@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epiplan.core.clock import edges
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
-from epiplan.expr.evaluate import Program, evaluate
-from epiplan.expr.graph import Array, Node, Total
-from epiplan.numerics.methods import runge_kutta
-from epiplan.numerics.stepping import Stepping
+from epiplan.model import graph
+from epiplan.model.clock import edges
+from epiplan.model.evaluate import Program, evaluate
+from epiplan.model.graph import Array, Node, Total
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.methods import runge_kutta
+from epiplan.simulation.stepping import Stepping
 from epiplan.verify import chebyshev, entrywise
 from epiplan.verify.chebyshev import NODES, WEIGHTS
 from epiplan.verify.forcing import around_pulses

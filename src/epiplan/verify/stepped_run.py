@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT, ticks
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Array, Node, Total
+from epiplan.model.clock import SAME_MOMENT, ticks
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array, Node, Total
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.verify.integrator import integrator_for
 from epiplan.verify.run import Moments, Places, Run
 

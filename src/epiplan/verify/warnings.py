@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import Clock
-from epiplan.core.problem import TOLERANCE, Limit
-from epiplan.core.words import amount
 from epiplan.errors import SolverError
-from epiplan.expr import graph
-from epiplan.expr.graph import Total
+from epiplan.model import graph
+from epiplan.model.clock import Clock
+from epiplan.model.graph import Total
+from epiplan.model.problem import TOLERANCE, Limit
 from epiplan.verify.judge import Verdict, check, replay
 from epiplan.verify.run import Run
+from epiplan.words import amount
 
 _MOST_OF_A_KIND = 10
 

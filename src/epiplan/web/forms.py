@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from epiplan.expr.parser import parse
+from epiplan.model.parser import parse
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline

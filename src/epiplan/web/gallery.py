@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from epiplan.core.words import listing
 from epiplan.errors import InputError
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import BUILT_IN, example_names
 from epiplan.web.library import Library
 from epiplan.web.verbs import verbs_for
+from epiplan.words import listing
 
 _MOST_OWN, _MOST_FOLDERS, _DEPTH = 100, 300, 2
 _SIGN_OF_A_SCENARIO = re.compile(r"^\s*(\[\s*compartments\s*\]|base\s*=)", re.MULTILINE)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.control import Control
 from epiplan.errors import InputError
-from epiplan.expr.parser import parse
+from epiplan.model.control import Control
+from epiplan.model.parser import parse
 from epiplan.scenario.controls import POLICIES
 from epiplan.scenario.scenario import Scenario
 

@@ -17,7 +17,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from epiplan.errors import EpiplanError, InputError
-from epiplan.outputs import charts
+from epiplan.report import charts
 from epiplan.web import tasks
 from epiplan.web.drafts import Draft
 from epiplan.web.editing import edited
@@ -58,7 +58,7 @@ def make_app(library: Library, stopping: threading.Event) -> Starlette:
 def _static(request: Request) -> Response:
     name = request.path_params.get("name", "index.html")
     files = {each.name: each for each in (resources.files(__package__) / "static").iterdir()}
-    files["briefing.css"] = resources.files("epiplan.outputs.briefing") / "briefing.css"
+    files["briefing.css"] = resources.files("epiplan.report.briefing") / "briefing.css"
     if name != "vega.js" and name not in files:
         raise HTTPException(404)
     content = charts.script() if name == "vega.js" else files[name].read_text("utf-8")

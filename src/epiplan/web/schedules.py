@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.control import Control
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
 from epiplan.errors import InputError, Place
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.control import Control
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.verify.report import segments
 
 

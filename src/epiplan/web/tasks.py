@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import epiplan
-from epiplan.core.result import Result
 from epiplan.errors import EpiplanError
-from epiplan.outputs import saving
+from epiplan.report import saving
+from epiplan.results.result import Result
 from epiplan.scenario.reading import parse_value
 from epiplan.scenario.scenario import Scenario
 from epiplan.studies.comparing import side_by_side

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.result import Result, plain
-from epiplan.core.words import amount, listing
-from epiplan.outputs import charts, wording
-from epiplan.outputs.briefing import findings, runs
-from epiplan.outputs.briefing.assumptions import model
-from epiplan.outputs.briefing.markup import folded, joined, section
-from epiplan.outputs.charts.reading import Reading
-from epiplan.outputs.wording.evidence import interval
-from epiplan.outputs.wording.terms import differs_from_baseline
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.report import charts, wording
+from epiplan.report.briefing import findings, runs
+from epiplan.report.briefing.assumptions import model
+from epiplan.report.briefing.markup import folded, joined, section
+from epiplan.report.charts.reading import Reading
+from epiplan.report.wording.evidence import interval
+from epiplan.report.wording.terms import differs_from_baseline
+from epiplan.results.result import Result, plain
+from epiplan.words import amount, listing
 
 _MOST_FIGURES, _MOST_MOMENTS, _MOST_READINGS = 4, 1000, 12
 # Drawing a chart takes the page a tenth of a second, for which the verified plan may have to wait.

@@ -41,7 +41,7 @@ def _listen(pipe: IO[bytes], tasks: "queue.SimpleQueue[Any]", unwanted: threadin
 
 
 def _perform(task: Callable[..., Any], send: Callable[[str, Any], None], unwanted: threading.Event) -> Any:
-    from epiplan.core import progress
+    from epiplan import progress
 
     def tell(**event: Any) -> None:
         if unwanted.is_set():

@@ -9,8 +9,8 @@ from typing import Any
 
 import libsbml
 
-from epiplan.core.clock import DAYS_IN
 from epiplan.errors import InputError, Place
+from epiplan.model.clock import DAYS_IN
 
 _HARMLESS_PACKAGES = ("l3v2extendedmath", "layout", "render")
 _ABOUT_NOTES = (*range(10401, 10405), *range(10801, 10806))

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from epiplan.core.clock import SAME_MOMENT
-from epiplan.core.words import listing
 from epiplan.errors import InputError, Place
+from epiplan.model.clock import SAME_MOMENT
 from epiplan.scenario.sbml.document import about, place_of
 from epiplan.scenario.sbml.formula import ONE, TIME, ZERO, Formula, call, joined, named
 from epiplan.scenario.sbml.quantities import ModelReader
 from epiplan.scenario.sbml.system import Symbol, System
 from epiplan.scenario.sbml.triggers import Moment, stretches
+from epiplan.words import listing
 
 _ON_TIME = "Only events at set times can be imported."
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from epiplan.errors import InputError
-from epiplan.expr.parser import COMPARISONS
+from epiplan.model.parser import COMPARISONS
 
 _RANKS = {
     "or": 1,

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from epiplan.errors import InputError, Place
-from epiplan.expr.compiler import Compiler
-from epiplan.expr.graph import Node
-from epiplan.expr.groups import Grouping, Quantity
-from epiplan.expr.parser import parse
+from epiplan.model.compiler import Compiler
+from epiplan.model.graph import Node
+from epiplan.model.groups import Grouping, Quantity
+from epiplan.model.parser import parse
 from epiplan.scenario.sbml.formula import TIME, ZERO, Formula, named, number
 from epiplan.scenario.scope import RESERVED
 

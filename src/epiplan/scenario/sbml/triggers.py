@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from epiplan.core.clock import SAME_MOMENT
 from epiplan.errors import InputError
-from epiplan.expr.parser import COMPARISONS
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.parser import COMPARISONS
 from epiplan.scenario.sbml.formula import ONE, TIME, ZERO, Formula, call, number
 from epiplan.scenario.sbml.system import System
 

@@ -1,8 +1,8 @@
 """What `plan` refuses, though the other commands can run it."""
 
 from epiplan.errors import InputError
+from epiplan.optimize.nlp.terms import refuse_durations
 from epiplan.scenario.scenario import Scenario
-from epiplan.solvers.continuous.terms import refuse_durations
 
 
 def require_plannable(scenario: Scenario) -> None:

@@ -5,11 +5,11 @@ Every contact has two sides, so N[i] C[i][j] = N[j] C[j][i]. Where groups differ
 
 import numpy as np
 
-from epiplan.core.words import listing
-from epiplan.expr import graph, groups
-from epiplan.expr.graph import Array
-from epiplan.expr.groups import Grouping, Quantity
+from epiplan.model import graph, groups
+from epiplan.model.graph import Array
+from epiplan.model.groups import Grouping, Quantity
 from epiplan.scenario.scenario import Scenario
+from epiplan.words import listing
 
 # Survey matrices are only roughly reciprocal, so the transpose must fit fairly well and clearly better.
 _FITS, _CLEARLY, _NOTICEABLE = 0.2, 2.0, 0.02

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from epiplan.core.words import listing
-from epiplan.expr import graph
+from epiplan.model import graph
 from epiplan.scenario.scenario import Scenario
+from epiplan.words import listing
 
 _WORD = re.compile(r"[^\W\d][^\s!-/:-@\[-^`{-~]*")
 _LABEL = re.compile(r"\"[^\"]*\"|'[^']*'")

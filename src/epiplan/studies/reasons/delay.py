@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.clock import edges
-from epiplan.core.control import Control, Fixed
-from epiplan.core.problem import Problem
+from epiplan import progress
+from epiplan.model.clock import edges
+from epiplan.model.control import Control, Fixed
+from epiplan.model.problem import Problem
 from epiplan.studies.reasons.variants import holding
 from epiplan.verify.judge import Verdict
 

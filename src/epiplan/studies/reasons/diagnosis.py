@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.control import Control
-from epiplan.core.problem import TOLERANCE, Limit, Problem
-from epiplan.core.words import amount, listing
-from epiplan.expr import graph, groups
-from epiplan.expr.evaluate import evaluate
-from epiplan.expr.graph import Total
-from epiplan.expr.groups import Quantity
+from epiplan import progress
+from epiplan.model import graph, groups
+from epiplan.model.control import Control
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Total
+from epiplan.model.groups import Quantity
+from epiplan.model.problem import TOLERANCE, Limit, Problem
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Check, Verdict, check
 from epiplan.verify.report import row_times
+from epiplan.words import amount, listing
 
 if TYPE_CHECKING:
     from epiplan.policies.discrete import Discrete

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from epiplan.core import progress
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
-from epiplan.expr import graph
+from epiplan import progress
+from epiplan.model import graph
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.policies.free import Free
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Verdict

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from epiplan.core import progress
-from epiplan.core.control import Control
-from epiplan.core.problem import Problem
-from epiplan.core.schedule import Schedule
+from epiplan import progress
 from epiplan.errors import SolverError
-from epiplan.solvers.choosing import solve
+from epiplan.model.control import Control
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.choosing import solve
 from epiplan.verify.judge import Verdict
 
 

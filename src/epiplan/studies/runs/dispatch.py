@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from contextvars import copy_context
 from typing import Any
 
-from epiplan.core import progress
+from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.studies.runs.executors import run_on_executor
 from epiplan.studies.runs.job import Job, Row

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.core.cache import cache_folder
-from epiplan.core.result import plain
+from epiplan.cache import cache_folder
 from epiplan.errors import InputError
+from epiplan.results.result import plain
 from epiplan.studies.runs.job import Job, Row
 from epiplan.version import __version__
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from epiplan.core import progress
+from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.studies.runs.job import Contents, Done, Job, Row, failed, perform
 from epiplan.studies.runs.worker import Worker, WorkerLostError

@@ -1,1 +1,0 @@
-"""What every other part speaks: models, problems, plans and results."""

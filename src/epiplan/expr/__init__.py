@@ -1,1 +1,0 @@
-"""Expressions: text to a syntax tree, then to a graph over flat vectors."""

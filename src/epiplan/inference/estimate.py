@@ -1,0 +1,89 @@
+"""A finished fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.inference.bell import Bell
+from epiplan.inference.descent import Point, descend
+from epiplan.inference.draws import Sampler
+from epiplan.inference.intervals import Profiles
+from epiplan.inference.likelihood import Likelihood, Score
+from epiplan.inference.search import finish, search
+from epiplan.inference.starts import SAME_COST
+from epiplan.model.graph import Array
+from epiplan.scenario.fit import FitSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`means` are the replay's. `ends` has each interval's two ends in the unit box; `rivals` fit about as well."""
+
+    likelihood: Likelihood
+    best: Point
+    means: Array
+    ends: Array
+    rivals: tuple[Point, ...]
+
+    @property
+    def values(self) -> Array:
+        return self.likelihood.coordinates.values(self.best.z)
+
+    @property
+    def intervals(self) -> Array:
+        """A row of lower ends and a row of upper ends."""
+        return self.likelihood.coordinates.values(self.ends)
+
+    @cached_property
+    def score(self) -> Score:
+        return self.likelihood.score(self.means)
+
+    @cached_property
+    def bell(self) -> Bell:
+        return Bell(self.likelihood, self.best, self.score)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        bells = [
+            Bell(self.likelihood, each, self.likelihood.score(self.likelihood.means(each.z))) for each in self.rivals
+        ]
+        return Sampler(self.likelihood, [self.bell, *bells])
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Joint draws inside the bounds, with a row for each parameter."""
+        with np.errstate(all="ignore"):
+            return self.likelihood.coordinates.values(self._sampler.draw(count, rng)).T
+
+
+def estimate(spec: FitSpec, cutoff: float) -> Estimate:
+    """Fits the rows up to `cutoff`."""
+    likelihood, optima = search(spec, cutoff)
+    z = optima[0].z
+    for _ in range(4):
+        best, means = finish(spec, likelihood, z)
+        profiles, ends = Profiles(likelihood, best), np.empty((2, len(z)))
+        for index, name in enumerate(spec.names):
+            progress.report(f"Finding the interval of {name}")
+            ends[:, index] = profiles.end(index, -1), profiles.end(index, 1)
+        if profiles.lowest.cost > best.cost - SAME_COST:
+            break
+        z = profiles.lowest.z  # a walk along an interval came upon a better optimum
+    close = (each for each in optima[1:] if each.cost < optima[0].cost + 2 * likelihood.threshold)
+    others = (descend(likelihood.point, each.z, 1e-7, most=3) for each in close)
+    rivals = [point for point in others if _widens(ends, point, best, likelihood)]
+    return Estimate(likelihood, best, means, ends, tuple(rivals))
+
+
+def _widens(ends: Array, point: Point, best: Point, likelihood: Likelihood) -> bool:
+    """Stretches `ends` over another optimum, if it lies outside them and fits about as well."""
+    slack = 0.05 * (ends[1] - ends[0])
+    apart = (point.z < ends[0] - slack) | (point.z > ends[1] + slack)
+    if not apart.any() or point.cost >= best.cost + likelihood.threshold:
+        return False
+    around = Profiles(likelihood, point, best.cost)
+    for index in np.flatnonzero(apart).tolist():
+        side = int(point.z[index] > best.z[index])
+        ends[side, index] = around.end(index, 2 * side - 1)
+    return True

@@ -1,0 +1,71 @@
+"""Fits a scenario, and remembers recent fits: changing a limit or a future measure does not fit again."""
+
+import hashlib
+import pickle
+import threading
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError, Place
+from epiplan.inference.estimate import Estimate, estimate
+from epiplan.inference.report import fit_keys, holdout_score, predictive_bands
+from epiplan.inference.search import moves_a_switch
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array
+from epiplan.scenario.fit import FitSpec
+
+_KEPT = 8
+_recent: dict[bytes, tuple[Estimate, Array]] = {}
+_lock = threading.Lock()
+
+
+def fitted(spec: FitSpec, holdout: float | None = None) -> tuple[Estimate, dict[str, Any]]:
+    """The estimate, and its keys of the result."""
+    cutoff = np.inf if holdout is None else _cutoff(spec, holdout)
+    key = _fingerprint(spec, cutoff)
+    with _lock:
+        known = _recent.pop(key, None)
+    with np.errstate(all="ignore"):  # trial values may overflow; such points are judged by their cost
+        if not known:
+            found = estimate(spec, cutoff)
+            known = found, predictive_bands(found)
+        keys = fit_keys(spec, *known)
+    with _lock:
+        _recent[key] = known
+        if len(_recent) > _KEPT:
+            del _recent[next(iter(_recent))]
+    return known[0], keys if holdout is None else {**keys, "holdout": holdout_score(keys["observations"], holdout)}
+
+
+def _cutoff(spec: FitSpec, holdout: float) -> float:
+    clock, place = spec.scenario.problem.clock, Place(key="--holdout")
+    if isinstance(holdout, bool) or not isinstance(holdout, int | float | np.number) or not holdout > 4 * SAME_MOMENT:
+        raise InputError(f"cannot hold out {holdout!r}", f"Give a positive number of {clock.unit}s.", place)
+    last = max(float(series.rows.t[-1]) for series in spec.series)
+    cutoff = last - holdout + 2 * SAME_MOMENT
+    for series in spec.series:
+        if series.rows.t[0] > cutoff:
+            message = f"holding out {clock.span(holdout)} leaves nothing of '{series.name}' to fit"
+            raise InputError(message, f"Hold out well under {clock.span(last - series.rows.t[0])}.", place)
+    return cutoff
+
+
+def _fingerprint(spec: FitSpec, cutoff: float) -> bytes:
+    """A hash of all that the fit depends on: the compiled model as far as the data go, the ranges and the rows."""
+    problem, nodes = spec.observed_model()
+    roots = [problem.model.initial, problem.model.rates, *nodes]
+    order = {node: index for index, node in enumerate(graph.walk(roots))}
+    courses = [(each, each.times <= problem.end + SAME_MOMENT) for each in (problem.rest, problem.model.held)]
+    parts = [
+        [(node.op, node.size, node.data, [order[arg] for arg in node.args]) for node in order],
+        [order[root] for root in roots],
+        [(course.times[reached], course.values[:, reached]) for course, reached in courses],
+        [(series.kind, series.noise, astuple(series.rows)) for series in spec.series],
+        (spec.low, spec.high, spec.start, problem.clock.step, cutoff),
+        # The compiled model does not show how a moment depends on the parameters.
+        spec.scenario.provenance() if moves_a_switch(spec, problem, nodes) else None,
+    ]
+    return hashlib.sha256(pickle.dumps(parts)).digest()

@@ -1,0 +1,96 @@
+"""A fitted scenario as one that needs no fit."""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiplan.errors import InputError
+from epiplan.inference.bell import triangle
+from epiplan.model.graph import Array
+from epiplan.scenario.files import BUILT_IN, Files
+from epiplan.scenario.layering import holds_files
+from epiplan.scenario.scenario import Scenario
+from epiplan.scenario.writing import to_toml
+from epiplan.words import amount
+
+
+def frozen(
+    scenario: Scenario,
+    estimates: Mapping[str, Mapping[str, float]],
+    draws: Array | None,
+    folder: Path,
+    remarks: list[str],
+) -> str:
+    """`draws` has a row for each estimate, if their doubt is to be kept in [uncertainty]. `remarks` become comments."""
+    data = copy.deepcopy(scenario.document.data)
+    ranges = data.pop("fit")["parameters"]
+    comments = ["Fitted values, with their 95% intervals:"] if estimates else []
+    for name, each in estimates.items():
+        data["parameters"][name] = each["value"]
+        comments.append(f"  {name} = {amount(each['value'])} ({amount(each['low'])} to {amount(each['high'])})")
+    if draws is not None:
+        comments += _keep_doubt(data, {name: ranges[name] for name in estimates}, draws)
+    comments += remarks
+    _move_files(data, scenario.files, folder)
+    return "".join(f"# {line}\n" for line in comments) + ("\n" if comments else "") + to_toml(data)
+
+
+def _keep_doubt(data: dict[str, Any], ranges: Mapping[str, Mapping[str, float]], draws: Array) -> list[str]:
+    """Writes each fitted parameter as its estimate plus shared normal errors, which are 0 outside [uncertainty]."""
+    parameters, names = data["parameters"], list(ranges)
+    uncertain = data["uncertainty"].setdefault("parameters", {})
+    taken = {name for table in ("parameters", "compartments", "outputs", "controls") for name in data.get(table, {})}
+    errors = [_unused(f"fit_error_{number}", taken) for number in range(1, len(names) + 1)]
+    positive = [ranges[name]["min"] > 0 for name in names]
+    moves = [
+        np.log(row / parameters[name]) if relative else row - parameters[name]
+        for name, row, relative in zip(names, draws, positive, strict=True)
+    ]
+    weights = triangle(np.transpose(moves)).T / draws.shape[1] ** 0.5
+    weights *= np.where(np.diag(weights) < 0, -1, 1)
+    for name, row, relative in zip(names, weights, positive, strict=True):
+        value, error = parameters[name], _weighted_sum(row, errors)
+        moved = f"{value!r} * exp({error})" if relative else f"{value!r} + ({error})"
+        parameters[name] = f"min(max({moved}, {ranges[name]['min']!r}), {ranges[name]['max']!r})"
+        uncertain.pop(name, None)
+    parameters.update(dict.fromkeys(errors, 0))
+    uncertain.update(dict.fromkeys(errors, "normal(0, 1)"))
+    return [
+        "The doubt in them is kept as shared normal errors, with the spread and correlation of the fit's draws.",
+        "That is an approximation near a bound, or where the data cannot tell parameters apart.",
+    ]
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _weighted_sum(weights: Array, names: Sequence[str]) -> str:
+    terms = [f"{weight:.6g} * {name}" for weight, name in zip(weights, names, strict=True) if weight]
+    return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+def _move_files(table: dict[str, Any], files: Files, folder: Path, path: tuple[str, ...] = ()) -> None:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            _move_files(value, files, folder, (*path, key))
+        elif isinstance(value, str) and (
+            (key == "file" and holds_files(path)) or (*path, key) == ("feedback", "world")
+        ):
+            table[key] = _seen_from(folder, value, files)
+
+
+def _seen_from(folder: Path, name: str, files: Files) -> str:
+    if name.startswith(BUILT_IN) or Path(name).is_absolute():
+        return name
+    if not isinstance(files.contents.get(name, b""), bytes):
+        raise InputError(f"a scenario file cannot refer to {name}", "Save the table to a file, and give its name.")
+    target = (files.folder / name).resolve()
+    try:
+        return Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return target.as_posix()

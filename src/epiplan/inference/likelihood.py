@@ -1,0 +1,124 @@
+"""The cost of a choice of parameters: the data's negative log-likelihood, with each spread at its most likely."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.inference.coordinates import Coordinates
+from epiplan.inference.descent import Point
+from epiplan.inference.noise import LEAST_MEAN, NOISES, Noise
+from epiplan.inference.predicting import Predictor
+from epiplan.model.graph import Array
+from epiplan.scenario.fit import FitSpec
+
+_CHI_SQUARE_95 = 3.841458820694124
+_LARGEST_MEAN = 1e60
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One series. `rows` are its places among all observations, and `used` those of them that are not held out."""
+
+    noise: Noise
+    rows: slice
+    used: slice
+
+    @property
+    def count(self) -> int:
+        return self.used.stop - self.used.start
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Each array has an entry for every observation, held out or not. Residuals are signed roots of deviances."""
+
+    cost: float
+    spreads: list[float]
+    means: Array
+    residuals: Array
+    variances: Array
+
+
+class Likelihood:
+    def __init__(self, spec: FitSpec, predictor: Predictor, cutoff: float) -> None:
+        """Rows after `cutoff` are held out."""
+        self.predictor = predictor
+        self.coordinates = Coordinates(spec.low, spec.high, spec.start)
+        self.observed = np.concatenate([each.rows.values for each in spec.series])
+        self.used = np.concatenate([each.rows.t <= cutoff for each in spec.series])
+        self.counts = np.concatenate([np.full(len(each.rows), each.noise != "normal") for each in spec.series])
+        self.parts, first = [], 0
+        for each in spec.series:
+            rows = slice(first, first + len(each.rows))
+            self.parts.append(Part(NOISES[each.noise], rows, slice(first, first + int(self.used[rows].sum()))))
+            first = rows.stop
+        self._scale, self._shift = np.ones(first), np.zeros(first)
+
+    def align(self, z: Array, exact: Array) -> None:
+        """Takes the predictor's error out of it, so that at `z` it gives the `exact` means."""
+        rough = self.predictor.means(self.coordinates.values(z))
+        ratio = exact / rough
+        self._scale = np.where((ratio > 0.5) & (ratio < 2), ratio, 1.0)
+        self._shift = exact - self._scale * rough
+
+    def means(self, z: Array) -> Array:
+        return self._scale * self.predictor.means(self.coordinates.values(z)) + self._shift
+
+    def with_slopes(self, z: Array) -> tuple[Array, Array]:
+        means, slopes = self.predictor.with_slopes(self.coordinates.values(z))
+        return self._scale * means + self._shift, self._scale[:, None] * slopes * self.coordinates.slopes(z)
+
+    def cost(self, z: Array) -> float:
+        means = self.means(z)
+        return self.score(means).cost if self._sound(means) else np.inf
+
+    def point(self, z: Array) -> Point:
+        means, slopes = self.with_slopes(z)
+        if not self._sound(means):
+            return Point.failed(z)
+        score = self.score(means)
+        # The slope of a deviance residual. Unlike Fisher's weight it stays sensible when the model is far off.
+        gap, close = self.observed - score.means, np.abs(score.residuals) < 1e-3
+        weights = np.where(close, score.variances**-0.5, gap / (score.variances * score.residuals))
+        weights = np.where(self.counts & (means < 0), 0.0, weights)
+        return Point.of(z, score.cost, score.residuals[self.used], -(weights[:, None] * slopes)[self.used])
+
+    def score(self, means: Array) -> Score:
+        means = np.where(self.counts, np.maximum(means, 0.0) + LEAST_MEAN, means)
+        cost, spreads, deviances, variances = 0.0, [], np.empty(len(means)), np.empty(len(means))
+        for part in self.parts:
+            spread = part.noise.spread(self.observed[part.used], means[part.used])
+            deviances[part.rows] = part.noise.deviance(self.observed[part.rows], means[part.rows], spread)
+            variances[part.rows] = part.noise.variance(means[part.rows], spread)
+            cost += part.noise.least_cost(self.observed[part.used], spread) + float(deviances[part.used].sum()) / 2
+            spreads.append(spread)
+        return Score(cost, spreads, means, np.sign(self.observed - means) * np.sqrt(deviances), variances)
+
+    def _sound(self, means: Array) -> bool:
+        return bool((np.abs(means[self.used]) < _LARGEST_MEAN).all())
+
+    def freedom(self, part: Part) -> float:
+        """A series' observations, less its share of the fitted parameters."""
+        share = 1 - len(self.coordinates.low) / int(self.used.sum())
+        return max(part.count * share, 1.0)
+
+    @cached_property
+    def threshold(self) -> float:
+        """How far the cost rises at the ends of a 95% interval.
+
+        Spreads estimated from few rows come out too small. The F test allows for that, exactly so for a line.
+        """
+        parts = [part for part in self.parts if part.noise.estimated]
+        if not parts:
+            return _CHI_SQUARE_95 / 2
+        from scipy.special import stdtrit
+
+        rows, freedom = sum(part.count for part in parts), sum(map(self.freedom, parts))
+        return rows / 2 * float(np.log1p(stdtrit(freedom, 0.975) ** 2 / freedom))
+
+    @property
+    def widening(self) -> float:
+        """The same allowance, as a factor on variances."""
+        rows = sum(part.count for part in self.parts if part.noise.estimated)
+        return rows * float(np.expm1(2 * self.threshold / rows)) / _CHI_SQUARE_95 if rows else 1.0

@@ -1,0 +1,94 @@
+"""A fit's keys of the result: `fit`, `observations`, `holdout` and `warnings`."""
+
+from typing import Any
+
+import numpy as np
+
+from epiplan.inference.doubts import doubts
+from epiplan.inference.estimate import Estimate
+from epiplan.inference.likelihood import Part
+from epiplan.model.graph import Array
+from epiplan.scenario.fit import FitSpec, Series
+
+_DRAWS = 4000
+_ROWS_AT_ONCE = 500
+
+
+def fit_keys(spec: FitSpec, estimate: Estimate, bands: Array) -> dict[str, Any]:
+    columns = zip(spec.names, estimate.values.tolist(), *estimate.intervals.tolist(), strict=True)
+    parts = zip(spec.series, estimate.likelihood.parts, estimate.score.spreads, strict=True)
+    return {
+        "fit": {name: {"value": value, "low": low, "high": high} for name, value, low, high in columns},
+        "observations": {
+            series.name: _observations(spec, series, estimate, part, spread, bands) for series, part, spread in parts
+        },
+        "warnings": [*map(dict, spec.warnings), *doubts(spec, estimate)],
+    }
+
+
+def _observations(
+    spec: FitSpec, series: Series, estimate: Estimate, part: Part, spread: float, bands: Array
+) -> dict[str, Any]:
+    clock, rows = spec.scenario.problem.clock, series.rows
+    dates = {"date": [clock.date(t).isoformat() for t in rows.t.tolist()]} if clock.start else {}
+    periods = {} if series.kind == "level" else {"from": rows.start, "until": rows.end}
+    columns = {
+        "t": rows.t,
+        **periods,
+        "observed": rows.values,
+        "fitted": estimate.means[part.rows],
+        "low": bands[0, part.rows],
+        "high": bands[1, part.rows],
+        "residual": estimate.score.residuals[part.rows],
+        "held_out": ~estimate.likelihood.used[part.rows],
+    }
+    described = {"label": series.label, "model": series.model, "kind": series.kind, "noise": series.noise}
+    return {**{key: np.array(column) for key, column in columns.items()}, **dates, **described, "spread": spread**0.5}
+
+
+def predictive_bands(estimate: Estimate) -> Array:
+    """Where 95% of reports should fall, given the doubt in the parameters and the noise: a row for each end."""
+    likelihood, bell, rng = estimate.likelihood, estimate.bell, np.random.default_rng(0)
+    moves = (bell.draw(_DRAWS, rng) - estimate.best.z).T
+    bands = np.empty((2, len(estimate.means)))
+    for part, spread in zip(likelihood.parts, estimate.score.spreads, strict=True):
+        freedom = likelihood.freedom(part)
+        unbiased = spread * part.count / freedom
+        for first in range(part.rows.start, part.rows.stop, _ROWS_AT_ONCE):
+            rows = slice(first, min(first + _ROWS_AT_ONCE, part.rows.stop))
+            means, shifts = np.nan_to_num(estimate.score.means[rows, None]), bell.slopes[rows] @ moves
+            # For counts the second form is mean × exp(shift / mean) to second order, and stays above zero.
+            varied = shifts + (np.hypot(means, shifts) if likelihood.counts[first] else means)
+            reports = np.sort(part.noise.sample(varied, unbiased, freedom, rng))
+            bands[:, rows] = reports[:, [_DRAWS // 40, -1 - _DRAWS // 40]].T
+    return bands
+
+
+def holdout_score(observations: dict[str, dict[str, Any]], length: float) -> dict[str, Any]:
+    """The forecast of the rows that were held out, beside the guess that the last row before them repeats."""
+    scores = {name: _score(each) for name, each in observations.items() if each["held_out"].any()}
+    counts = [score["count"] for score in scores.values()]
+    with np.errstate(all="ignore"):
+        relative = np.exp(np.mean(np.log([score["relative_error"] for score in scores.values()])))
+    return {
+        "length": length,
+        "from": min(float(observations[name]["t"][observations[name]["held_out"]][0]) for name in scores),
+        "count": sum(counts),
+        "relative_error": float(relative),
+        "coverage": float(np.average([score["coverage"] for score in scores.values()], weights=counts)),
+        "series": scores,
+    }
+
+
+def _score(rows: dict[str, Any]) -> dict[str, Any]:
+    held, observed = rows["held_out"], rows["observed"]
+    lengths = rows["until"] - rows["from"] if "from" in rows else np.ones(len(held))
+    unchanged = (observed / lengths)[~held][-1] * lengths
+    error, no_change = (np.abs(observed - guess)[held].mean() for guess in (rows["fitted"], unchanged))
+    return {
+        "count": int(held.sum()),
+        "error": float(error),
+        "no_change_error": float(no_change),
+        "relative_error": float(error / no_change) if no_change else float("inf"),
+        "coverage": float(((rows["low"] <= observed) & (observed <= rows["high"]))[held].mean()),
+    }

@@ -1,0 +1,26 @@
+"""The one reader of tables: CSV and its kin, workbooks and data frames.
+
+A source becomes a `Grid` of text cells, the grid a `Table` with names and rows, and the table
+whatever the caller asks for. What cannot be read in one way only is an `InputError`.
+"""
+
+from epiplan.io.columns import Columns, read_columns
+from epiplan.io.labels import read_labels
+from epiplan.io.matrix import read_matrix
+from epiplan.io.series import Series, read_series
+from epiplan.io.source import MAX_BYTES, Layout, Source, check_size
+from epiplan.io.vector import read_vector
+
+__all__ = [
+    "MAX_BYTES",
+    "Columns",
+    "Layout",
+    "Series",
+    "Source",
+    "check_size",
+    "read_columns",
+    "read_labels",
+    "read_matrix",
+    "read_series",
+    "read_vector",
+]

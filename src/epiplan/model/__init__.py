@@ -1,0 +1,1 @@
+"""Expressions, their graph, and the models, problems and plans made of them."""

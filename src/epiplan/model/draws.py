@@ -1,0 +1,111 @@
+"""What is not known in a scenario, and samples of it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.model.graph import Array
+from epiplan.model.problem import Limit
+
+CONFIDENCE = 0.95
+# Each use of a seed has a stream of its own, so no use can see or shift another's numbers.
+_SPLITTING, _CHECKING, _PLANNING = range(3)
+
+
+class Marginal(Protocol):
+    def quantile(self, shares: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A column of open parameters for each future. `chance` seeds the events in them, if there are any."""
+
+    p: Array
+    chance: tuple[int, ...] | None = None
+
+    def __len__(self) -> int:
+        return self.p.shape[1]
+
+    def take(self, columns: Array | slice) -> "Draws":
+        return replace(self, p=self.p[:, columns])
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """`table` holds joint draws from a file. If `listed`, its rows are all the futures there are, not a sample."""
+
+    risk: float
+    seed: int
+    events: bool
+    count: int
+    distributions: Mapping[str, Marginal]
+    table: Mapping[str, Array] = field(default_factory=dict)
+    listed: bool = False
+    warnings: tuple[Mapping[str, str], ...] = ()
+    fitted: tuple[str, ...] = ()
+    from_fit: Callable[[int, np.random.Generator], Array] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The uncertain parameters, in the order of the rows of every draw."""
+        return (*self.distributions, *self.table, *self.fitted)
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.table.values()), ()))
+
+    def allowed(self, limit: Limit) -> float:
+        return self.risk if limit.risk is None else limit.risk
+
+    def with_fit(self, names: tuple[str, ...], draw: Callable[[int, np.random.Generator], Array]) -> "Uncertainty":
+        """Adds the draws of a fit. Listed futures stay as they are listed."""
+        if self.listed or not names:
+            return self
+        distributions = {name: each for name, each in self.distributions.items() if name not in names}
+        table = {name: column for name, column in self.table.items() if name not in names}
+        return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws, a column each."""
+        shares = rng.random((len(self.distributions), count))
+        return self._assembled(shares, rng.integers(max(self.rows, 1), size=count), rng)
+
+    def checking(self) -> Draws:
+        """The draws by which a plan is judged. No planner may see them."""
+        rng, rows = np.random.default_rng([self.seed, _CHECKING]), self._half(0, self.count)
+        return self._draws(rng.random((len(self.distributions), len(rows))), rows, rng, _CHECKING)
+
+    def planning(self, count: int) -> Draws:
+        """Other draws, or the file's other rows. A Latin hypercube spreads them more evenly than chance would."""
+        rng, rows = np.random.default_rng([self.seed, _PLANNING]), self._half(1, count)
+        strata = rng.permuted(np.tile(np.arange(len(rows)), (len(self.distributions), 1)), axis=1)
+        return self._draws((strata + rng.random(strata.shape)) / len(rows), rows, rng, _PLANNING)
+
+    @property
+    def checked(self) -> int:
+        """How many draws the check has."""
+        return len(self._half(0, self.count))
+
+    def _half(self, which: int, count: int) -> Array:
+        if self.listed or not self.table:
+            return np.arange(self.rows if self.listed else count)
+        # Shuffled, since a file may be sorted, or hold one chain after another.
+        return np.random.default_rng([self.seed, _SPLITTING]).permutation(self.rows)[which::2]
+
+    def _draws(self, shares: Array, rows: Array, rng: np.random.Generator, stream: int) -> Draws:
+        return Draws(self._assembled(shares, rows, rng), (self.seed, stream) if self.events else None)
+
+    def _assembled(self, shares: Array, rows: Array, rng: np.random.Generator) -> Array:
+        parts = [each.quantile(row) for each, row in zip(self.distributions.values(), shares, strict=True)]
+        parts += [column[rows] for column in self.table.values()]
+        if self.from_fit:
+            parts.append(self.from_fit(len(rows), rng))
+        return np.vstack([np.empty((0, len(rows))), *parts])
+
+
+def draws_needed(risk: float) -> int:
+    """The fewest draws that can show a chance to be at most `risk`: those that do so when none of them breaks."""
+    return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-risk))

@@ -1,0 +1,135 @@
+"""What is asked: a model, its controls, an objective and limits."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from epiplan.model import graph
+from epiplan.model.clock import Clock
+from epiplan.model.control import Control, Fixed
+from epiplan.model.graph import Node, Total
+from epiplan.model.groups import Groupings, Quantity, entry_names
+from epiplan.model.model import Model
+from epiplan.model.schedule import Schedule
+
+# A limit holds if it is never passed by more than this share of its size.
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """`left <= right` (`sign` 1) or `left >= right` (`sign` -1), for each group. `terms` is the largest term's size.
+
+    `excess`, `size` and `overrun` are expressions of totals for both kinds of limit, so whatever can work out
+    totals can judge a limit.
+    """
+
+    name: str
+    rule: str
+    by: Groupings
+    left: Node
+    right: Node
+    sign: float
+    terms: Node
+    start: float
+    end: float
+    closed: bool = True
+    risk: float | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return entry_names(self.name, self.by)
+
+    @property
+    def every_moment(self) -> bool:
+        return "total" not in self.left.reads | self.right.reads
+
+    @cached_property
+    def gap(self) -> Node:
+        """Above zero where the limit is passed."""
+        return self.left - self.right if self.sign > 0 else self.right - self.left
+
+    @cached_property
+    def excess(self) -> Node:
+        return self._over_period("peak", self.gap)
+
+    @cached_property
+    def size(self) -> Node:
+        return self._over_period("peak", self.terms)
+
+    @cached_property
+    def overrun(self) -> Node:
+        """The excess, integrated over time."""
+        return self._over_period("integral", graph.apply("max", self.gap, 0.0))
+
+    def _over_period(self, kind: str, node: Node) -> Node:
+        return graph.total(Total(kind, self.start, self.end, self.closed), node) if self.every_moment else node
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`sense` is 1 to minimize the objective and -1 to maximize it."""
+
+    clock: Clock
+    model: Model
+    controls: tuple[Control, ...]
+    objective: Node | None
+    sense: float
+    limits: tuple[Limit, ...]
+    figures: Mapping[str, Quantity]
+
+    @property
+    def end(self) -> float:
+        """The end of the run, which a limit may take past the clock's length."""
+        return max([self.clock.length, *(limit.end for limit in self.limits)])
+
+    @property
+    def control_names(self) -> list[str]:
+        return [name for control in self.controls for name in control.names]
+
+    @cached_property
+    def rest(self) -> Schedule:
+        return Schedule.stack([control.rest for control in self.controls])
+
+    @cached_property
+    def cost(self) -> Node:
+        """What solvers minimize."""
+        return self.objective * self.sense if self.objective else graph.constant(0.0)
+
+    def rewritten(self, change: Callable[[list[Node]], list[Node]]) -> "Problem":
+        """A copy whose graphs have all gone through `change`, such as a substitution. Flows and curves are left out."""
+        sides = [node for limit in self.limits for node in (limit.left, limit.right, limit.terms)]
+        roots = [
+            self.model.initial,
+            self.model.rates,
+            self.cost,
+            *sides,
+            *(each.node for each in self.figures.values()),
+        ]
+        new = iter(change(roots))
+        model = replace(self.model, initial=next(new), rates=next(new), flows=(), curves={})
+        objective = next(new) * self.sense
+        limits = tuple(replace(limit, left=next(new), right=next(new), terms=next(new)) for limit in self.limits)
+        figures = {name: replace(each, node=next(new)) for name, each in self.figures.items()}
+        return replace(self, model=model, objective=self.objective and objective, limits=limits, figures=figures)
+
+    def fixing(self, courses: Mapping[str, Schedule]) -> "Problem":
+        """The problem that is left when some controls follow given courses."""
+        controls = tuple(
+            replace(control, rest=courses[control.name], policy=Fixed()) if control.name in courses else control
+            for control in self.controls
+        )
+        return replace(self, controls=controls)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A proposal: the course of every control, past the clock's length too, and what its solver knows of it."""
+
+    schedule: Schedule
+    optimality: str | None = None
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    prices: Mapping[str, float] = field(default_factory=dict)
+    alternatives: tuple["Plan", ...] = ()
+    warnings: tuple[Mapping[str, Any], ...] = ()

@@ -1,0 +1,75 @@
+"""Improves a free plan against the risk itself, where a few futures cannot stand for all.
+
+With several parameters, which draws are best given up depends on the plan, and guards settle that too early: on an
+SIR model with two uncertain rates, their plan costs 8% more than the polished one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.optimize.chance.descent import Descent
+from epiplan.optimize.chance.gauge import EDGE_DRAWS, Gauge
+from epiplan.optimize.chance.knots import Knots
+from epiplan.optimize.chance.rehearsal import Proposal, Rehearsal, best_of
+from epiplan.optimize.chance.steady import Steady
+from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.terms import Terms
+
+_KNOTS, _KNOTS_A_CONTROL = 36, 14
+_POOL, _LEAST_POOL, _IN_THE_TAIL = 5000, 1000, 60
+_WORK = 2e9  # for one step, in the units of `Ensemble.work`
+# Two descents, each with fresh knots; then trims, which only bring the plan to its edge in all of the draws.
+_STEPS, _TRIMS = (40, 20), 4
+
+
+def polished(rehearsal: Rehearsal, steady: Steady, start: Proposal) -> Proposal | None:
+    """The better of `start` and its polished form; None if no control is free, or the model is too large for this."""
+    problem, schedule, count = steady.problem, start.plan.schedule, len(rehearsal.draws)
+    if all(control.policy.decisions != "continuous" for control in problem.controls):
+        return None
+    settled = {c.name: schedule.rows(c.rows) for c in problem.controls if c.policy.decisions == "discrete"}
+    grid = Grid(Terms(problem.fixing(settled)), steady.ensemble.stepping)
+    most = max(_KNOTS, _KNOTS_A_CONTROL * len(np.unique(grid.row)))
+    shares, runs = (np.maximum(rehearsal.aim, 0) + 0.5) / count, _WORK / steady.ensemble.work
+    if not grid.count or not shares.size or runs < _LEAST_POOL + min(most, grid.count) * EDGE_DRAWS:
+        return None
+    pool = int(min(max(_POOL, _IN_THE_TAIL / shares.min()), count, runs / 2))
+    gauge = Gauge(steady.ensemble, grid, steady.p[:, :pool], shares, steady.trial(schedule, start.trial))
+    decisions, proposals = grid.decisions(schedule), [start]
+    for number in range(len(_STEPS) + _TRIMS):
+        if progress.seconds_left() < 0:
+            break
+        progress.report(f"Polishing the plan, round {number + 1}")
+        trial, trims = proposals[-1].trial, number - len(_STEPS)
+        edges = np.nan_to_num(trial.relative_edge(rehearsal.aim), posinf=1.0)
+        if trims < 0:
+            knots = Knots(grid, decisions, most)
+            decisions = Descent(gauge, knots, decisions, edges).descend(_STEPS[number])
+        else:
+            # A limit that goes on failing is pushed further each time.
+            edges *= np.where(trial.failing, 1 + 0.4 * trims, 1.0)
+            decisions = Descent(gauge, knots, decisions, edges).trim()
+        schedule = grid.schedule(decisions := grid.tidy(decisions))
+        trial = rehearsal.trial(schedule)
+        proposals.append(Proposal(replace(start.plan, schedule=schedule), schedule, trial))
+        stuck = trial.far_off or (trims >= 0 and trial.standing == proposals[-2].trial.standing)
+        if stuck or (number and trial.holds and (trims > 0 or rehearsal.spent(trial).any())):
+            break
+    best = best_of(proposals)
+    if best is start or not best.trial.holds or not problem.objective:
+        return best
+    decisions, edges = grid.decisions(best.plan.schedule), best.trial.relative_edge(rehearsal.aim)
+    pressures = Descent(gauge, knots, decisions, edges).pressures()
+    return replace(
+        best, plan=replace(best.plan, prices=_prices(problem, pressures / best.trial.sizes_at(rehearsal.aim)))
+    )
+
+
+def _prices(problem: Problem, pressures: Array) -> dict[str, float]:
+    entries = [(name, limit.sign) for limit in problem.limits for name in limit.names]
+    pairs = zip(entries, pressures.tolist(), strict=True)
+    return {name: -sign * problem.sense * pressure + 0.0 for (name, sign), pressure in pairs if np.isfinite(pressure)}

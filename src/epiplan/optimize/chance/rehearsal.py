@@ -1,0 +1,148 @@
+"""The planner's own draws, and how a course of action fares in them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epiplan.model.draws import Uncertainty
+from epiplan.model.graph import Array
+from epiplan.model.problem import TOLERANCE, Plan, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.ensemble import Course, Ensemble, Outcomes, following
+from epiplan.verify.risk import allowed_risks
+from epiplan.verify.risk_bounds import spendable
+from epiplan.verify.risk_edges import settle
+
+# The chance with which a plan is to pass the check. A file's rows are few, so more assurance would cost too much.
+_ASSURANCE, _ASSURANCE_OF_FILES = 0.998, 0.97
+_FEW_STATES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`spendable` is how many draws may break each entry of each limit; -1 asks for room beyond the worst draw."""
+
+    outcomes: Outcomes
+    spendable: Array
+    listed: bool = False
+
+    @cached_property
+    def broken(self) -> Array:
+        return self.outcomes.broken.sum(axis=1)
+
+    @cached_property
+    def excess(self) -> Array:
+        return np.where(np.isfinite(self.outcomes.relative), self.outcomes.excess, np.inf)
+
+    @cached_property
+    def order(self) -> Array:
+        """For each entry, the draws from worst to best."""
+        return np.argsort(-self.excess, axis=1, kind="stable")
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.maximum(np.median(np.nan_to_num(self.outcomes.size), axis=1), 1e-300)
+
+    def edge(self, given_up: Array) -> Array:
+        """For each entry, the greatest excess that is left once so many draws are given up."""
+        rows, count = np.arange(len(self.order)), self.order.shape[1]
+        edge = self.excess[rows, self.order[rows, np.clip(given_up, 0, count - 1)]]
+        for row in np.flatnonzero((given_up < 0) & np.isfinite(edge)):
+            # In an exponential tail, the worst of as many fresh draws is within this reach 9 times in 10.
+            tail = self.excess[row, self.order[row, : max(count // 10, 2)]]
+            edge[row] += 2.2 * (tail[:-1].mean() - tail[-1])
+        return edge
+
+    def relative_edge(self, given_up: Array) -> Array:
+        return self.edge(given_up) / self.sizes_at(given_up)
+
+    def sizes_at(self, given_up: Array) -> Array:
+        """Each limit's size in the draw at its edge."""
+        rows, count = np.arange(len(self.order)), self.order.shape[1]
+        sizes = self.outcomes.size[rows, self.order[rows, np.clip(given_up, 0, count - 1)]]
+        return np.where(sizes > 0, sizes, self.sizes)
+
+    @cached_property
+    def failing(self) -> Array:
+        too_near = (self.spendable < 0) & (self.edge(self.spendable) > TOLERANCE * self.sizes)
+        return (self.broken > np.maximum(self.spendable, 0)) | too_near
+
+    @property
+    def holds(self) -> bool:
+        return not self.failing.any()
+
+    @property
+    def far_off(self) -> bool:
+        """Whether a limit fails in most of the draws."""
+        return bool((self.failing & (self.broken > 0.7 * len(self.outcomes.cost))).any())
+
+    @cached_property
+    def cost(self) -> float:
+        with np.errstate(all="ignore"):
+            cost = float(self.outcomes.cost.mean())
+        return math.inf if math.isnan(cost) else cost
+
+    @cached_property
+    def standing(self) -> tuple[float, ...]:
+        """Less is better: the risk beyond what is allowed, then the excess in the draws that had to hold, then cost."""
+        if self.holds:
+            return 0.0, 0.0, float(f"{self.cost:.10g}")
+        overspent = np.maximum(self.broken - self.spendable, 0)[self.failing].sum() / len(self.outcomes.cost)
+        # Listed futures have no chances, so there the least breach comes first, as it does without uncertainty.
+        return 1.0 if self.listed else float(overspent), round(self.breach, 5), self.cost
+
+    @cached_property
+    def breach(self) -> float:
+        return float((self.edge(self.spendable) / self.sizes)[self.failing].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A plan as it runs with the stated values, how it acts in any future, and how it fared in the planner's draws."""
+
+    plan: Plan
+    course: Schedule | Course
+    trial: Trial
+
+    def claiming(self, optimality: str) -> "Proposal":
+        return replace(self, plan=replace(self.plan, optimality=optimality))
+
+
+def best_of(proposals: Iterable[Proposal]) -> Proposal:
+    return min(proposals, key=lambda proposal: proposal.trial.standing)
+
+
+class Rehearsal:
+    """`problem` has the uncertain parameters open. The checking draws are known here only by their number."""
+
+    def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
+        self.problem, self.listed = problem, uncertainty.listed
+        ample = 1 if uncertainty.events else 2 if problem.model.initial.size <= _FEW_STATES else 0.4
+        self.draws = uncertainty.planning(round(ample * uncertainty.count))
+        self.ensemble = Ensemble(problem, self.draws)
+        risks = allowed_risks(problem, uncertainty).tolist()
+        counts = {risk: _spendable(risk, len(self.draws), uncertainty) for risk in set(risks)}
+        self.spendable = np.array([counts[risk] for risk in risks], dtype=int)
+        # Aim a little inside the allowance, so that a near miss is no miss. Chance events make the count jitter.
+        self._room = 0.0 if self.listed else 0.05 if uncertainty.events else 0.015
+        self.aim = self.spendable - (self._room * self.spendable).astype(int)
+
+    def spent(self, trial: Trial) -> Array:
+        """For each entry, whether it is broken about as often as it may be, or else is at its very edge."""
+        used = (trial.broken >= (1 - 2.5 * self._room) * self.spendable) & (self.spendable > 0)
+        return used | (trial.edge(self.aim) > -2e-4 * trial.sizes)
+
+    def trial(self, course: Schedule | Course) -> Trial:
+        schedule, run = (course, following(course)) if isinstance(course, Schedule) else (None, course)
+        outcomes = self.ensemble.run(run, self.draws)
+        settle(self.ensemble, run, self.draws, outcomes, schedule)
+        return Trial(outcomes, self.spendable, self.listed)
+
+
+def _spendable(risk: float, planning: int, uncertainty: Uncertainty) -> int:
+    if uncertainty.listed or not risk:
+        return math.floor(risk * planning + 1e-9)
+    return spendable(risk, planning, uncertainty.checked, _ASSURANCE_OF_FILES if uncertainty.table else _ASSURANCE)

@@ -1,0 +1,55 @@
+"""Discrete controls whose numbers are settled, acting as rules in each future."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan.model.control import Fixed
+from epiplan.model.graph import Array
+from epiplan.model.problem import Plan, Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.search import Loop, Space, enact
+from epiplan.optimize.search.space import discrete_levers
+from epiplan.simulation.batch import Batch, Runs
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    space: Space
+    genome: Array
+
+    @staticmethod
+    def stated(problem: Problem) -> "Rules | None":
+        """The policies that leave nothing to choose, if any of them reacts to the epidemic."""
+        levers = [lever for lever in discrete_levers(problem) if lever.stated]
+        if not any(lever.signal for lever in levers):
+            return None
+        space = Space(problem, levers)
+        return Rules(space, np.array([gene.high for gene in space.genes]))
+
+    @property
+    def rows(self) -> list[int]:
+        return [lever.row for lever in self.space.levers]
+
+    def course(self, batch: Batch, p: Array) -> Runs:
+        return Loop(self.space, batch).run(self.genome[None], p).runs
+
+    def plan(self) -> Plan:
+        """What the rules do when the parameters have their stated values."""
+        return enact(self.space, self.genome, "heuristic")
+
+    def courses(self, p: Array) -> dict[int, Schedule]:
+        """What they do in one future."""
+        schedule = enact(self.space, self.genome, p=p[:, None]).schedule
+        return {row: schedule.rows([row]) for row in self.rows}
+
+    def beside(self, schedule: Schedule) -> "Rules":
+        """The same rules, with the other controls following `schedule`."""
+        problem = self.space.problem
+        others = {c.name: schedule.rows(c.rows) for c in problem.controls if c.rows.start not in self.rows}
+        return Rules(Space(problem.fixing(others), self.space.levers), self.genome)
+
+    def without(self, problem: Problem) -> Problem:
+        """`problem` with nothing left to decide in the controls that the rules set."""
+        controls = (replace(c, policy=Fixed()) if c.rows.start in self.rows else c for c in problem.controls)
+        return replace(problem, controls=tuple(controls))

@@ -1,0 +1,67 @@
+"""Gives up a little of the objective to be rid of chatter that nobody would enact."""
+
+import numpy as np
+
+from epiplan.model.graph import Array
+from epiplan.optimize.nlp.engine import Engine
+from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.settling import Settled, resolve, settle
+from epiplan.optimize.nlp.stage import Setting
+
+_ALLOWANCE = 1e-3
+_NOTICEABLE = 0.02  # of a control's range
+_SOON = 0.05  # of a control's periods
+_FEW_STAGES = 400
+
+
+def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
+    """Evens out each stretch of chatter, then finds the nearest plan to that which holds."""
+    form, cost = engine.formulation, settled.verdict.cost
+    grid, allowed = form.grid, _ALLOWANCE * abs(cost)
+    decisions = settled.point.z[: grid.count]
+    # A lone spike is worth another solve only where that is quick.
+    marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < _FEW_STAGES else 3))
+    if not marked.size:
+        return settled
+    believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions, marked)
+    for strength in (30.0, 3.0, 0.3):
+        aim = settled.aim.pulled(grid, even, strength)
+        point = resolve(engine, settled.point, aim, setting, "near")
+        calmer = point.z[: grid.count]
+        if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
+            break
+        if form.sketcher(calmer, setting).cost <= believed + allowed:
+            calm = settle(engine, point, aim, setting)
+            if calm and calm.verdict.holds and calm.verdict.cost <= cost + allowed:
+                return calm
+    return settled
+
+
+def _chatter(grid: Grid, decisions: Array, least: int) -> Array:
+    """Marks the moves in each stretch where a control turns back at least `least` times in quick succession."""
+    jumps = grid.jumps(decisions)
+    moves = np.flatnonzero(np.abs(jumps) > _NOTICEABLE)
+    first, second = moves[:-1], moves[1:]
+    soon = np.maximum(2, _SOON * np.bincount(grid.row))[grid.row]
+    turns = (jumps[first] * jumps[second] < 0) & (grid.row[first] == grid.row[second]) & (second - first <= soon[first])
+    first, second = first[turns], second[turns]
+    apart = (np.diff(second, prepend=-np.inf) > soon[second]) | (np.diff(grid.row[second], prepend=-1) != 0)
+    stretch = np.cumsum(apart)
+    often = np.bincount(stretch)[stretch] >= least
+    marks = np.zeros(grid.count + 1)
+    np.add.at(marks, first[often], 1)
+    np.add.at(marks, second[often] + 1, -1)
+    return (np.cumsum(marks)[:-1] > 0) & (grid.previous >= 0)
+
+
+def _evened(grid: Grid, decisions: Array, marked: Array) -> Array:
+    """Lets effort flow between neighbours where there is chatter. The amount of it stays, and so do clean switches."""
+    even = decisions.copy()
+    for _ in range(300):
+        for _ in range(8):
+            flow = (even[marked] - even[grid.previous[marked]]) / 4
+            even[marked] -= flow
+            even[grid.previous[marked]] += flow
+        if not _chatter(grid, even, 2)[marked].any():
+            break
+    return even

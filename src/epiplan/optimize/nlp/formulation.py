@@ -1,0 +1,216 @@
+"""The problem as rows that are linear in the stages' readings, which is all that an engine needs to know.
+
+    rows = A readings + L z + outer(z) + offset
+
+z holds the decisions and then helper variables. Row 0 is the cost; the others are bounded. The readings of paths
+have been through asinh (see `Scales`).
+"""
+
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.graph import Array
+from epiplan.optimize.nlp.scales import Scales
+from epiplan.optimize.nlp.sketch import Sketch, Sketcher
+from epiplan.optimize.nlp.stage import POINTS, Setting
+from epiplan.simulation.symbolic import Symbolic, lower, sparse
+
+
+@dataclass
+class Triplets:
+    parts: list[list[Array]] = field(default_factory=list)
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, weights: ArrayLike) -> None:
+        self.parts.append([each.ravel() for each in np.broadcast_arrays(rows, columns, weights)])
+
+    def arrays(self) -> tuple[Array, Array, Array]:
+        rows, columns, weights = (np.concatenate([np.empty(0), *(part[i] for part in self.parts)]) for i in range(3))
+        return rows.astype(int), columns.astype(int), weights
+
+    def matrix(self, shape: tuple[int, int]) -> ca.DM:
+        return sparse(*self.arrays(), shape)
+
+
+class Formulation:
+    """With `elastic`, limits may be passed by `excess` at most and `overrun` in each stage, which are variables."""
+
+    def __init__(self, sketcher: Sketcher, scales: Scales, elastic: bool = False) -> None:
+        self.sketcher, self.scales = sketcher, scales
+        self.stage, self.grid, self.terms = sketcher.stage, sketcher.grid, sketcher.terms
+        self.on_readings, self.on_variables = Triplets(), Triplets()
+        self.low, self.high = self.grid.low, self.grid.high
+        self.row_low, self.row_high = np.array([-np.inf]), np.array([np.inf])
+        self.peaks = self._variables(self.terms.peaks.size)
+        self._paths(elastic)
+        self._totals()
+        self._strides()
+        self.ceilings = np.append(self.peaks, self._jump_variables)  # variables that only an aim keeps down
+        self.excess = self.overrun = self.overrun_entry = self.overrun_stage = np.empty(0, dtype=int)
+        if elastic:
+            self._stretch()
+
+    def _variables(self, count: int, low: float = -np.inf) -> Array:
+        self.low, self.high = np.append(self.low, np.full(count, low)), np.append(self.high, np.full(count, np.inf))
+        return np.arange(len(self.low) - count, len(self.low))
+
+    def _rows(self, count: int, low: ArrayLike = -np.inf, high: ArrayLike = 0.0) -> Array:
+        self.row_low = np.append(self.row_low, np.broadcast_to(low, count))
+        self.row_high = np.append(self.row_high, np.broadcast_to(high, count))
+        return np.arange(len(self.row_low) - count, len(self.row_low))
+
+    def _reading(self, position: Array, stage: Array) -> Array:
+        return stage * self.stage.size + position
+
+    def _paths(self, elastic: bool) -> None:
+        """A row for each point of each path that needs one."""
+        grid, terms, inside = self.grid, self.terms, self.sketcher.in_paths
+        jumps, decided = (np.zeros(inside.shape, dtype=bool) for _ in range(2))
+        entries, controls = terms.path_controls
+        np.logical_or.at(jumps, entries, grid.switches()[controls])
+        np.logical_or.at(decided, entries, grid.index[controls] >= 0)
+        # Held inputs may differ from one setting to the next, so they may jump anywhere.
+        jumps |= terms.path_reads_held
+        opens = inside & (jumps | ~np.pad(inside, ((0, 0), (1, 0)))[:, :-1])
+        moves, closes = terms.path_moves[:, None], self.sketcher.at_path_ends
+        if self.stage.stepped:
+            wanted = np.array(
+                [opens | (inside & moves), *np.zeros((2, *inside.shape), dtype=bool), closes & (moves | ~inside)]
+            )
+        else:
+            wanted = np.array([opens, inside & moves, inside & moves, (inside & moves) | (closes & ~inside)])
+        if not elastic:
+            # A row that no decision can move would only make the problem look infeasible; the verifier still sees it.
+            moved_from = terms.path_moved_from[:, None] + (-SAME_MOMENT if self.stage.stepped else SAME_MOMENT)
+            moved = np.array([grid.starts, *[grid.times[1:]] * (POINTS - 1)])[:, None] > moved_from
+            wanted &= moved | decided | (np.arange(terms.paths.size) >= terms.limit_paths)[:, None]
+        self.path_point, self.path_entry, self.path_stage = np.nonzero(wanted)
+        self.path_rows = self._rows(len(self.path_entry))
+        self.on_readings.add(
+            self.path_rows, self._reading(self.stage.paths[self.path_point, self.path_entry], self.path_stage), 1.0
+        )
+        of_peak = self.path_entry >= terms.limit_paths
+        self.on_variables.add(self.path_rows[of_peak], self.peaks[self.path_entry[of_peak] - terms.limit_paths], -1.0)
+
+    def _totals(self) -> None:
+        """The cost and the total limits. A sum that enters them linearly is folded in; any other gets a variable."""
+        terms, stage, sketcher, problem = self.terms, self.stage, self.sketcher, self.terms.problem
+        self.gap_rows = self._rows(terms.gaps.size)
+        self.outer_rows = np.append(0, self.gap_rows)
+        families = (terms.integrals, terms.finals, terms.variations)
+        self._summed = [total for family in families for total in family.totals]
+        self._sizes = np.concatenate([np.empty(0), *(self.scales.totals[total] for total in self._summed)])
+        sums, peaks = ca.SX.sym("sums", len(self._sizes)), ca.SX.sym("peaks", terms.peaks.size)
+        p = ca.SX.sym("p", len(problem.model.nominal) + 1)
+        ends = np.cumsum([0, *(total.size for total in self._summed)]).tolist()
+        totals = {total: (sums * self._sizes)[ends[i] : ends[i + 1]] for i, total in enumerate(self._summed)}
+        totals |= terms.peaks.split(ca.sinh(peaks) * self.scales.paths[terms.limit_paths :]) if peaks.numel() else {}
+        roots = [problem.cost, terms.gaps / graph.constant(self.scales.gaps) if terms.gaps.size else terms.gaps]
+        outer = ca.vertcat(*lower(roots, {"p": p}, totals))
+        slopes = ca.jacobian(outer, sums)
+        linear = np.array([slopes[:, i].is_constant() for i in range(sums.numel())], dtype=bool)
+        self._lifted = np.flatnonzero(~linear)
+        self.sums = self._variables(len(self._lifted))
+        defining = self._rows(len(self._lifted), 0.0)
+        self.on_variables.add(defining, self.sums, -1.0)
+
+        places = [self._places(stage.integrals, sketcher.in_integrals), self._places(stage.finals, sketcher.at_finals)]
+        parts = [(self.on_readings, each) for family in places for each in family]
+        parts += [(self.on_variables, each) for each in self._jumps()]
+        for i, (matrix, columns) in enumerate(parts):
+            # The variables of jumps are already in units of their total's size.
+            unit = 1 / self._sizes[i] if matrix is self.on_readings else 1.0
+            if not linear[i]:
+                matrix.add(defining[np.searchsorted(self._lifted, i)], columns, unit)
+                continue
+            slope = ca.evalf(slopes[:, i])
+            matrix.add(self.outer_rows[slope.row()][:, None], columns, unit * np.array(slope.nonzeros())[:, None])
+        folded = ca.vertcat(ca.SX(0, 1), *(sums[i] for i in np.flatnonzero(linear)))
+        helpers = ca.vertcat(peaks, *(sums[i] for i in self._lifted))
+        self.outer = ca.Function(
+            "outer", [helpers, p], [ca.densify(ca.substitute(outer, folded, ca.SX.zeros(folded.shape)))]
+        )
+        self.outer_variables = np.append(self.peaks, self.sums)
+
+    def _places(self, positions: Array, counted: Array) -> list[Array]:
+        return [
+            self._reading(position, np.flatnonzero(stages)) for position, stages in zip(positions, counted, strict=True)
+        ]
+
+    def _jumps(self) -> list[Array]:
+        """For each variation, variables that are at least the size of each of its jumps."""
+        self._first_jumps, variables = [], []
+        switching = self.grid.switches().any(axis=0) | ("w" in self.terms.variations.curve.reads)
+        sizes = self._sizes[len(self._sizes) - self.terms.variations.size :]
+        for entry, position in enumerate(self.stage.variations):
+            stages = np.flatnonzero(switching & self.sketcher.in_variations[entry])
+            variables.append(self._variables(len(stages)))
+            for weight in (1 / sizes[entry], -1 / sizes[entry]):
+                rows = self._rows(len(stages))
+                self.on_variables.add(rows, variables[-1], -1.0)
+                self.on_readings.add(rows, self._reading(position, stages), weight)
+                self.on_readings.add(rows[stages > 0], self._reading(position, stages[stages > 0] - 1), -weight)
+                self._first_jumps.append((rows[stages == 0], entry, -weight))
+        self._jump_variables = np.concatenate([np.empty(0, dtype=int), *variables])
+        return variables
+
+    def _strides(self) -> None:
+        grid = self.grid
+        bounded = np.flatnonzero(np.isfinite(grid.stride) & (grid.previous >= 0))
+        rows = self._rows(len(bounded), -grid.stride[bounded], grid.stride[bounded])
+        self.on_variables.add(rows, bounded, 1.0)
+        self.on_variables.add(rows, grid.previous[bounded], -1.0)
+
+    def _stretch(self) -> None:
+        terms, of_limit = self.terms, self.path_entry < self.terms.limit_paths
+        cells, cell = np.unique((self.path_entry * self.grid.size + self.path_stage)[of_limit], return_inverse=True)
+        self.overrun_entry, self.overrun_stage = np.divmod(cells, self.grid.size)
+        self.excess, self.overrun = (
+            self._variables(terms.limit_paths + terms.gaps.size, 0.0),
+            self._variables(len(cells), 0.0),
+        )
+        self.on_variables.add(self.path_rows[of_limit], self.overrun[cell], -1.0)
+        self.on_variables.add(self.gap_rows, self.excess[terms.limit_paths :], -1.0)
+        rows = self._rows(len(cells))
+        self.on_variables.add(rows, self.overrun, 1.0)
+        self.on_variables.add(rows, self.excess[self.overrun_entry], -1.0)
+
+    def offset(self, setting: Setting) -> Array:
+        offset = np.zeros(len(self.row_low))
+        for rows, entry, weight in self._first_jumps:
+            offset[rows] = weight * self.sketcher.varied_before(setting)[entry, 0]
+        return offset
+
+    def variables_at(self, sketch: Sketch, setting: Setting) -> Array:
+        """z for a sketched plan, with each helper variable as small as it may be."""
+        terms, z = self.terms, np.zeros(len(self.low))
+        z[: self.grid.count] = sketch.decisions
+        readings = self.scaled(sketch.readings)
+        paths = readings[self.stage.paths[self.path_point, self.path_entry], self.path_stage]
+        tops = np.full(terms.paths.size, -1e3)
+        np.maximum.at(tops, self.path_entry, paths)
+        z[self.peaks] = tops[terms.limit_paths :]
+        sums = np.concatenate([np.empty(0), *(sketch.totals[total][:, 0] for total in self._summed)]) / self._sizes
+        z[self.sums] = sums[self._lifted]
+        z[self._jump_variables] = 0.01
+        if self.excess.size:
+            z[self.excess] = np.maximum(np.append(tops[: terms.limit_paths], sketch.gaps / self.scales.gaps), 0)
+            z[self.overrun] = np.maximum(
+                readings[self.stage.paths[:, self.overrun_entry], self.overrun_stage].max(axis=0), 0
+            )
+        return np.nan_to_num(z)
+
+    def scaled(self, readings: Array) -> Array:
+        paths = self.stage.paths.size
+        return np.vstack([np.arcsinh(readings[:paths] / np.tile(self.scales.paths, POINTS)[:, None]), readings[paths:]])
+
+    def scaled_symbol(self, readings: Symbolic) -> Symbolic:
+        paths, sizes = self.stage.paths.size, ca.DM(np.tile(self.scales.paths, POINTS))
+        if not paths:
+            return readings
+        of_paths, others = ca.vertsplit(readings, [0, paths, self.stage.size])
+        return ca.vertcat(ca.asinh(of_paths / ca.repmat(sizes, 1, readings.size2())), others)

@@ -1,0 +1,130 @@
+"""The solver's grid: stages of time, and the decisions that are in force in each."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.terms import Family, Terms
+from epiplan.simulation.stepping import Stepping
+
+_SNAP = 2e-5
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One control's decisions: `index` is by (group, period), and -1 where the control stays at rest."""
+
+    control: Control
+    moments: Array
+    index: Array
+
+
+class Grid:
+    """Stage k runs from `times[k]` to `times[k + 1]`. A decision is a share of its control's range, from 0 to 1.
+
+    With `most_periods`, neighbouring periods are decided together, for a quick first look.
+    """
+
+    def __init__(self, terms: Terms, stepping: Stepping, most_periods: float = math.inf) -> None:
+        self.problem = problem = terms.problem
+        self.blocks: list[_Block] = []
+        self.count = 0
+        for control in (each for each in problem.controls if each.policy.decisions == "continuous"):
+            moments = control.moments[:: max(1, math.ceil(len(control.moments) / most_periods))]
+            matters = moments < terms.control_matters_until[control.rows, None] - SAME_MOMENT
+            decided = matters & (control.high > control.low)[:, None]
+            self.blocks.append(
+                _Block(
+                    control, moments, np.where(decided, self.count + np.cumsum(decided).reshape(decided.shape) - 1, -1)
+                )
+            )
+            self.count += int(decided.sum())
+
+        families = (terms.paths, terms.integrals, terms.finals, terms.variations)
+        periods = [moments for family in families for moments in (family.start, family.end)]
+        switches = [np.append(block.moments, block.control.end) for block in self.blocks]
+        given = self.schedule(np.zeros(self.count))
+        breaks = edges(problem.clock.today, problem.end, *periods, *switches, given.times, problem.model.held.times)
+        self.times = stepping.divide(breaks)
+        self.starts, self.lengths = self.times[:-1], np.diff(self.times)
+        self.size = len(self.starts)
+
+        # The controls in a stage are `base + span * decisions[index]`.
+        self.base = given.at(self.starts)
+        self.index, self.span = np.full(self.base.shape, -1), np.zeros(len(self.base))
+        for block in self.blocks:
+            control, period = block.control, np.searchsorted(block.moments, self.starts + SAME_MOMENT) - 1
+            inside = (period >= 0) & (self.starts < control.end - SAME_MOMENT)
+            self.index[control.rows] = np.where(inside, block.index[:, period], -1)
+            self.span[control.rows] = control.high - control.low
+        used = self.index >= 0
+        self.durations = np.bincount(self.index[used], np.broadcast_to(self.lengths, used.shape)[used], self.count)
+        self.rest = self.decisions(problem.rest)
+        self._moves()
+
+    def _moves(self) -> None:
+        """For each decision: the one before it or -1, the share it then moves from, and how far it may move."""
+        self.previous, self.origin = np.full(self.count, -1), np.zeros(self.count)
+        self.stride, self.row = np.full(self.count, np.inf), np.zeros(self.count, dtype=int)
+        for block in self.blocks:
+            control, (group, period) = block.control, np.nonzero(block.index >= 0)
+            own, span = block.index[group, period], self.span[control.rows][group]
+            self.previous[own] = np.where(period > 0, block.index[group, period - 1], -1)
+            self.origin[own] = (control.rest.before(control.start)[group, 0] - control.low[group]) / span
+            self.row[own] = control.rows.start + group
+            if (change := getattr(control.policy, "max_change", None)) is not None:
+                together = round((block.moments[1] - block.moments[0]) / control.every) if len(block.moments) > 1 else 1
+                self.stride[own] = together * change[group] / span
+        first = self.previous < 0
+        self.low = np.where(first, np.clip(self.origin - self.stride, 0, 1), 0.0)
+        self.high = np.where(first, np.clip(self.origin + self.stride, 0, 1), 1.0)
+
+    def controls(self, decisions: Array) -> Array:
+        """The controls in each stage."""
+        return self.base + self.span[:, None] * np.append(decisions, 0.0)[self.index]
+
+    def schedule(self, decisions: Array) -> Schedule:
+        courses = {control.name: control.rest for control in self.problem.controls}
+        for block in self.blocks:
+            control, shares = block.control, np.append(decisions, 0.0)[block.index]
+            low, high = control.low[:, None], control.high[:, None]
+            values = np.where(shares == 1, high, low + (high - low) * shares)
+            idle = np.where(high > low, control.rest.at(block.moments), low)
+            courses[control.name] = control.course(np.where(block.index >= 0, values, idle), block.moments)
+        return Schedule.stack(list(courses.values()))
+
+    def decisions(self, schedule: Schedule) -> Array:
+        """The decisions nearest to a schedule: its mean in each period."""
+        used = self.index >= 0
+        with np.errstate(all="ignore"):
+            shares = (schedule.at(self.starts + self.lengths / 2) - self.base) / self.span[:, None] * self.lengths
+        return np.clip(np.bincount(self.index[used], shares[used], self.count) / self.durations, 0, 1)
+
+    def tidy(self, decisions: Array) -> Array:
+        """Puts what is all but at a bound on it, and keeps each move within its stride exactly."""
+        tidied = np.where(decisions < _SNAP, 0.0, np.where(decisions > 1 - _SNAP, 1.0, np.round(decisions, 11)))
+        tidied = np.clip(tidied, self.low, self.high)
+        for own in np.flatnonzero(np.isfinite(self.stride) & (self.previous >= 0)).tolist():
+            before, stride = tidied[self.previous[own]], self.stride[own]
+            tidied[own] = min(max(tidied[own], before - stride), before + stride)
+        return tidied
+
+    def jumps(self, decisions: Array) -> Array:
+        return decisions - np.where(self.previous >= 0, decisions[self.previous], self.origin)
+
+    def within(self, family: Family) -> Array:
+        """By (entry, stage): whether the stage lies in the entry's period."""
+        return (self.starts > family.start[:, None] - SAME_MOMENT) & (self.starts < family.end[:, None] - SAME_MOMENT)
+
+    def ending(self, family: Family) -> Array:
+        return np.abs(self.times[1:] - family.end[:, None]) <= 2 * SAME_MOMENT
+
+    def switches(self) -> Array:
+        """By (control, stage): whether the control may jump as the stage begins."""
+        changed = (self.index[:, 1:] != self.index[:, :-1]) | (self.base[:, 1:] != self.base[:, :-1])
+        return np.column_stack([np.ones(len(changed), dtype=bool), changed])

@@ -1,0 +1,110 @@
+"""The problem on one grid, with its engines built when they are first needed."""
+
+from dataclasses import replace
+from functools import cache
+
+from epiplan import progress
+from epiplan.model.graph import Array
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.engine import COST_A_STAGE, MANY_DECISIONS, Aim, Engine, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.scales import Scales
+from epiplan.optimize.nlp.settling import resolve
+from epiplan.optimize.nlp.shooting import Shooting
+from epiplan.optimize.nlp.sketch import Sketch, Sketcher
+from epiplan.optimize.nlp.stage import Setting
+
+SHOOTING_STATES = 48  # multiple shooting factors a dense block for each stage; beyond this adjoints are cheaper
+_DEAR_HESSIAN = 450_000
+_MANY_STAGES = 400
+_LAST_WIDTH = 3e-4
+
+
+def is_large(sketcher: Sketcher) -> bool:
+    return len(sketcher.terms.live) > SHOOTING_STATES
+
+
+def _suits_shooting(sketcher: Sketcher) -> bool:
+    """Second derivatives pay unless there are few decisions to spend them on, and many or stiff stages."""
+    if is_large(sketcher):
+        return False
+    grid, function = sketcher.grid, sketcher.stage.function
+    work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
+    if grid.count > min(grid.size / 2, MANY_DECISIONS):
+        return True
+    return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES or grid.count > grid.size / 8)
+
+
+class Level:
+    def __init__(self, sketcher: Sketcher, scales: Scales, setting: Setting) -> None:
+        self.sketcher, self.scales, self.grid = sketcher, scales, sketcher.grid
+        self.setting = replace(setting, base=self.grid.base)
+        self.sharp = replace(self.setting, width=_LAST_WIDTH)
+        self._rugged = self._reached = False
+        self.engine = cache(self._engine)
+
+    def _engine(self, elastic: bool = False) -> Engine:
+        formulation = Formulation(self.sketcher, self.scales, elastic)
+        return Shooting(formulation) if _suits_shooting(self.sketcher) else linear_engine(formulation)
+
+    def sketch(self, decisions: Array) -> Sketch:
+        return self.sketcher(decisions, self.sharp)
+
+    def decisions(self, schedule: Schedule) -> Array:
+        return self.grid.tidy(self.grid.decisions(schedule))
+
+    def breach(self, sketch: Sketch) -> float:
+        return self.scales.breach(sketch)
+
+    def start(self, engine: Engine, decisions: Array) -> Point:
+        return Point(engine.formulation.variables_at(self.sketcher(decisions, self.setting), self.setting))
+
+    def weight(self, size: float) -> float:
+        """What scales a quantity of this size to suit the engines."""
+        return COST_A_STAGE * self.grid.size / size
+
+    def aim(self, engine: Engine, cost_size: float) -> Aim:
+        """The least cost. Where there is no objective, the least departure from rest."""
+        aim = Aim.of(engine.formulation, self.weight(cost_size))
+        return aim if self.sketcher.terms.problem.cost.reads - {"p"} else self.pulled(aim, 1.0)
+
+    def pulled(self, aim: Aim, strength: float) -> Aim:
+        """`aim` plus a pull towards rest, which favours even plans, and settles what the objective leaves open."""
+        return aim.pulled(self.grid, self.grid.rest, strength)
+
+    def sharpen(self, engine: Engine, point: Point, aim: Aim) -> tuple[Point, Setting]:
+        """Follows an optimum as the rounding of kinks narrows."""
+        setting = self.setting
+        while self.sketcher.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
+            narrower = replace(setting, width=setting.width / 10)
+            moved = resolve(engine, point, aim, narrower, "near")
+            if not moved.converged:
+                break
+            point, setting = moved, narrower
+        return point, setting
+
+    def descend(self, engine: Engine, decisions: Array, aim: Aim, nearness: Nearness) -> Point:
+        """A local optimum.
+
+        Far from one, IPOPT can lose its way among states that span many decades. Linear programming, whose every
+        step is a true run, does not; once it has been needed, it takes all the far starts.
+        """
+        start = self.start(engine, decisions)
+        if not (self._rugged and nearness == "far"):
+            point = engine.solve(start, aim, self.setting, nearness)
+            self._reached |= point.converged
+            # With many decisions, linear steps are too slow to be spent on one more start.
+            if nearness == "far" and self._reached and self.grid.count > MANY_DECISIONS:
+                return point
+            if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
+                return point
+        self._rugged = True
+        point = linear_engine(engine.formulation).solve(start, aim, self.setting, nearness)
+        if not point.converged or nearness == "far":
+            return point
+        polished = engine.solve(Point(point.z), aim, self.setting, "near")
+        return min(polished, point, key=lambda each: self._value(each, aim)) if polished.converged else point
+
+    def _value(self, point: Point, aim: Aim) -> float:
+        cost = self.sketcher(point.z[: self.grid.count], self.setting).cost
+        return aim.weight * cost + float((aim.linear + aim.quadratic * point.z) @ point.z)

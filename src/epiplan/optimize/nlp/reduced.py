@@ -1,0 +1,224 @@
+"""Single shooting by sequential linear programming, for models with many states.
+
+The states are never variables: one run forward and one sweep back linearize the cost and the rows that are near their
+bounds, with matrix products kept whole. A move limit for each decision stands in for curvature. The rival, an
+augmented Lagrangian with L-BFGS-B, has cheaper steps but needs thousands of them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from epiplan import progress
+from epiplan.model.graph import Array
+from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
+from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.sensitivity import Sensitivity
+from epiplan.optimize.nlp.sketch import Sketch
+from epiplan.optimize.nlp.stage import Setting
+from epiplan.simulation.symbolic import Buffered
+
+_STEPS, _LAST_STEPS = 200, 14
+_FIRST_MOVE = {"far": 0.25, "near": 0.1, "warm": 1e-3}
+_STALLED, _PATIENCE = 1.5e-4, 8  # done when half this many steps differ by less than this share of the cost
+_FEASIBLE = 1e-7
+_BREACH_PRICE = 1e3
+_SWEEP_WORK = 6e8  # entries times rows, for one sweep
+
+
+@dataclass(frozen=True)
+class _State:
+    z: Array
+    sketch: Sketch
+    rows: Array
+    value: float
+    breaches: Array  # the worst of each family of rows
+
+
+class _MoveLimits:
+    """How far each variable may move in one step. Those that enter only linearly have no limit."""
+
+    def __init__(self, curved: Array, first: float) -> None:
+        self._curved, self._last = curved, np.zeros(len(curved))
+        self.radii = np.where(curved, first, np.inf)
+
+    @property
+    def largest(self) -> float:
+        return float(self.radii[self._curved].max())
+
+    def scale(self, factor: float) -> None:
+        self.radii = self.radii * factor
+
+    def halve(self, move: Array) -> None:
+        longest = np.abs(move[self._curved]).max()
+        self.radii = np.where(self._curved, 0.5 * np.minimum(self.radii, longest), np.inf)
+
+    def follow(self, move: Array) -> None:
+        """A limit shrinks where the variable turns back, and grows where it presses on."""
+        factor = np.where(move * self._last < 0, 0.55, np.where(np.abs(move) > 0.99 * self.radii, 1.3, 1.0))
+        self.radii, self._last = np.where(self._curved, np.clip(factor * self.radii, 1e-6, 1.0), np.inf), move
+
+
+class Reduced:
+    def __init__(self, formulation: Formulation) -> None:
+        self.formulation = form = formulation
+        height, width = len(form.row_low), len(form.low)
+        self._on_readings, self._on_variables = (
+            sparse.csr_array((weights, (rows, columns)), (height, size))
+            for (rows, columns, weights), size in (
+                (form.on_readings.arrays(), form.stage.size * form.grid.size),
+                (form.on_variables.arrays(), width),
+            )
+        )
+        symbols = form.outer.sx_in()
+        outer = form.outer(*symbols)
+        self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
+        self._sensitivity = Sensitivity(form)
+        self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 900))
+        # Each path is a family, so is each total limit, and all other rows make one.
+        self._family = np.zeros(height, dtype=int)
+        self._family[form.path_rows] = 1 + form.path_entry
+        self._family[form.gap_rows] = 1 + form.terms.paths.size + np.arange(len(form.gap_rows))
+        self._families = 1 + form.terms.paths.size + len(form.gap_rows)
+        self._curved = np.zeros(width, dtype=bool)
+        self._curved[: form.grid.count] = self._curved[form.outer_variables] = True
+
+    def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
+        state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
+        limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
+        state, multipliers = (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting)
+        for _ in range(_LAST_STEPS):
+            # The rows' errors are of second order in the move, so a few ever shorter steps remove them.
+            if multipliers is not None and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
+                break
+            move, duals, reachable = self._move(state, self._linearize(state, aim, setting), limits.radii, aim)
+            trial = self._state(state.z + move, aim, setting)
+            multipliers = duals if multipliers is None else multipliers
+            closer = trial.breaches.sum() < max(state.breaches.sum(), _FEASIBLE)
+            state = trial if closer else state
+            limits.scale(4.0 if closer and not reachable else 0.25)
+            if not 1e-10 < limits.largest < 4:
+                break
+        return Point(state.z, bool(state.breaches.max() < 10 * _FEASIBLE), multipliers)
+
+    def _improve(self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting) -> tuple[_State, Array]:
+        """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
+        history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
+        first_stake = self._stake(state, aim)
+        for step in range(_STEPS):
+            progress.report(f"improving the plan, step {step + 1}")
+            linearized = linearized or self._linearize(state, aim, setting)
+            move, duals, reachable = self._move(state, linearized, limits.radii, aim)
+            if reachable:
+                multipliers, pressures = duals, np.bincount(self._family, np.abs(duals), self._families) / self._size
+                prices = np.maximum(0.7 * prices, 1.5 * pressures)
+            trial = self._state(state.z + move, aim, setting)
+            charged = prices + (0.05 if reachable else _BREACH_PRICE)
+            merits = np.array([each.value + charged @ each.breaches for each in (*history, trial)])
+            if merits[-1] <= merits[-4:-1].max():
+                state, linearized, history = trial, None, [*history, trial][-_PATIENCE:]
+                limits.follow(move)
+            else:
+                limits.halve(move)
+            tolerance = _STALLED * (self._stake(state, aim) if reachable else merits[-1])
+            stalled = len(merits) > _PATIENCE and np.ptp(merits[-_PATIENCE // 2 - 1 :]) < tolerance
+            still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
+            # A cost that has fallen far below its scale is better searched anew, at its own.
+            outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
+            if stalled or still or (outscaled and aim.weight) or progress.seconds_left() < 0:
+                break
+        return state, multipliers
+
+    @property
+    def _size(self) -> float:
+        return COST_A_STAGE * self.formulation.grid.size
+
+    def _stake(self, state: _State, aim: Aim) -> float:
+        """The size of the cost now, which may have fallen far below the one that it was scaled by."""
+        return float(np.clip(abs(aim.weight * state.rows[0] / self._size) or abs(state.value), 1e-2, 1.0))
+
+    def _state(self, z: Array, aim: Aim, setting: Setting) -> _State:
+        form = self.formulation
+        sketch = form.sketcher(z[: form.grid.count], setting)
+        with np.errstate(all="ignore"):
+            rows = (
+                self._on_readings @ form.scaled(sketch.readings).ravel("F")
+                + self._on_variables @ z
+                + form.offset(setting)
+            )
+            rows[form.outer_rows] += self._outer(z[form.outer_variables], [*setting.p, setting.width])[0][:, 0]
+            breaches = np.zeros(self._families)
+            np.maximum.at(breaches, self._family[1:], np.maximum(rows - aim.row_high, form.row_low - rows)[1:])
+            value = (aim.weight * rows[0] + (aim.linear + aim.quadratic * z) @ z) / self._size
+        return _State(z, sketch, rows, float(value), breaches)
+
+    def _watched(self, state: _State, aim: Aim) -> Array:
+        """The cost's row, every row that is not a path's, and those of the paths' that are nearest to their bounds."""
+        form = self.formulation
+        room = (aim.row_high - state.rows)[form.path_rows]
+        # Neighbouring rows say much the same. So first comes the tightest of each stretch of each path, then of ever
+        # shorter stretches if it is near its bound.
+        rank, coarsest = (
+            np.full(len(room), np.inf),
+            max(1, min(12, self._most_rows // (2 * form.terms.paths.size or 1))),
+        )
+        for level, stretches in reversed(list(enumerate([coarsest, 4 * coarsest, 12 * coarsest, form.grid.size]))):
+            cell = form.path_entry * stretches + form.path_stage * stretches // form.grid.size
+            order = np.lexsort((room, cell))
+            leads = order[np.diff(cell[order], prepend=-1) > 0]
+            rank[leads[room[leads] < (np.inf, 0.3, 0.1, 0.03)[level]]] = level
+        rank[np.isinf(rank) & (room < 0.01)] = 4
+        chosen = np.lexsort((room, rank))[: min(self._most_rows, np.isfinite(rank).sum())]
+        near = form.path_rows[chosen]
+        return np.concatenate([np.setdiff1d(np.arange(len(state.rows)), form.path_rows), near])
+
+    def _linearize(self, state: _State, aim: Aim, setting: Setting) -> tuple[Array, Any]:
+        form, watched = self.formulation, self._watched(state, aim)
+        on_readings = self._on_readings[watched]
+        reading = np.flatnonzero(np.diff(on_readings.indptr))
+        through = self._sensitivity(on_readings[reading], state.sketch, setting)
+        rows, columns = np.nonzero(np.abs(through) > 1e-9 * np.abs(through).max(axis=1, keepdims=True, initial=0.0))
+        shape = (len(watched), len(state.z))
+        jacobian = self._on_variables[watched] + sparse.csr_array(
+            (through[rows, columns], (reading[rows], columns)), shape
+        )
+        outer = self._outer(state.z[form.outer_variables], [*setting.p, setting.width])[1]
+        rows, columns = np.nonzero(outer)
+        places = np.searchsorted(watched[: len(state.rows) - len(form.path_rows)], form.outer_rows[rows])
+        return watched, jacobian + sparse.csr_array(
+            (outer[rows, columns], (places, form.outer_variables[columns])), shape
+        )
+
+    def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Array, Array, bool]:
+        """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
+        form, (watched, jacobian) = self.formulation, linearized
+        with np.errstate(all="ignore"):
+            slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size
+        high, low = (aim.row_high - state.rows)[watched], (state.rows - form.row_low)[watched]
+        above, below = np.flatnonzero(np.isfinite(high)), np.flatnonzero(np.isfinite(low))
+        rows, signs = np.append(above, below), np.append(np.ones(len(above)), -np.ones(len(below)))
+        slack = sparse.csr_array(
+            (-np.ones(len(rows)), (np.arange(len(rows)), self._family[watched[rows]])), (len(rows), self._families)
+        )
+        if not np.isfinite(slope.sum() + jacobian.sum() + state.rows[watched].sum()):
+            return np.zeros(len(state.z)), np.zeros(len(state.rows)), False
+        # In units of the largest move, so that the solver's tolerances shrink with it.
+        unit = float(radii[self._curved].max()) or 1.0
+        moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit
+        answer = linprog(
+            1e3 * np.append(slope, np.full(self._families, _BREACH_PRICE)),
+            sparse.hstack([sparse.diags_array(signs) @ jacobian[rows], slack]),
+            np.append(high[above], low[below]) / unit,
+            bounds=np.vstack([moves, np.tile([0, np.inf], (self._families, 1))]),
+            options={"presolve": False},
+        )
+        multipliers = np.zeros(len(state.rows))
+        if answer.x is None:
+            return np.zeros(len(state.z)), multipliers, False
+        np.add.at(multipliers, watched[rows], -signs * answer.ineqlin.marginals * self._size / 1e3)
+        move = np.clip(answer.x[: len(state.z)] * unit, form.low - state.z, aim.high - state.z)
+        return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * _FEASIBLE)

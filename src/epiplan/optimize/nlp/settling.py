@@ -1,0 +1,158 @@
+"""Makes an engine's optimum hold on the replay, by moving each row's bound by the error that the replay shows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.errors import SolverError
+from epiplan.model.evaluate import evaluate
+from epiplan.model.graph import Array
+from epiplan.model.problem import TOLERANCE, Plan
+from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.neatening import neatened
+from epiplan.optimize.nlp.shooting import Shooting
+from epiplan.optimize.nlp.stage import Setting
+from epiplan.verify import chebyshev
+from epiplan.verify.judge import Verdict, judge
+
+_ROUNDS = 10
+_STAY_NEAR = 10.0
+_WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
+
+
+@dataclass(frozen=True)
+class Settled:
+    verdict: Verdict
+    point: Point
+    aim: Aim
+
+
+def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled | None:
+    """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
+    form, best, best_broken = engine.formulation, None, True
+    margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
+    for _ in range(_ROUNDS):
+        try:
+            verdict = judge(
+                form.terms.problem, Plan(form.grid.schedule(neatened(form, point.z[: form.grid.count], setting)))
+            )
+        except SolverError:
+            break
+        excess, size = excesses(form, verdict)
+        meant = np.zeros(len(excess), dtype=bool)
+        if form.excess.size:
+            meant = point.z[form.excess] > TOLERANCE
+        # Half the tolerance, so that the plan holds on anyone's replay.
+        broken = (excess > 0.5 * TOLERANCE * size) & ~meant
+        if best is None or (verdict.beats(best.verdict) if broken.any() == best_broken else best_broken):
+            best, best_broken = Settled(verdict, point, aim), bool(broken.any())
+        missed = np.where(broken, excess / form.scales.limits, 0.0)
+        exact = form.row_high - _errors(form, point, verdict, setting)
+        negligible = _WORTH_A_ROUND * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
+        worthwhile = _gain(point, exact - _margins(form, margins), aim) > negligible
+        if not (broken.any() or worthwhile) or progress.seconds_left() < -1:
+            break
+        # The next plan's errors will differ a little from this one's, so aim inside by a little of what was missed.
+        margins = np.where(margins > 0, margins + 2 * missed, np.minimum(0.05 * missed, 1e-5))
+        exact -= _margins(form, margins)
+        # Bounds that only tighten cannot go round in circles.
+        aim = replace(aim, row_high=exact if worthwhile else aim.row_high - _tightening(form, aim.row_high, exact))
+        # Among plans that are about as good, the nearest has the errors that were just measured.
+        near = aim.pulled(form.grid, point.z[: form.grid.count], _STAY_NEAR / (10 if worthwhile else 1))
+        point = resolve(engine, point, near, setting)
+        if not point.converged:
+            break
+    return best
+
+
+def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting, nearness: Nearness = "warm") -> Point:
+    """Solves again after a small change; `nearness` says how small. Only IPOPT's points have a memory."""
+    if point.memory is not None:
+        moved = engine.solve(point, aim, setting, "warm")
+        moved = moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
+        if moved.converged or progress.seconds_left() < 0:
+            return moved
+    surer = linear_engine(engine.formulation) if isinstance(engine, Shooting) else engine
+    return surer.solve(point, aim, setting, nearness)
+
+
+def excesses(form: Formulation, verdict: Verdict) -> tuple[Array, Array]:
+    """The excess and size of each limit's entries, in the formulation's order."""
+    checks = sorted(verdict.checks, key=lambda check: not check.limit.every_moment)
+    excess, size = (np.concatenate([np.empty(0), *(getattr(c, key) for c in checks)]) for key in ("excess", "size"))
+    return excess, size
+
+
+def _gain(point: Point, row_high: Array, aim: Aim) -> float:
+    """What the objective would gain, to first order, from other bounds."""
+    bounded = np.isfinite(row_high)
+    changes = row_high[bounded] - aim.row_high[bounded]
+    return 0.0 if point.multipliers is None else float(point.multipliers[bounded] @ changes)
+
+
+def _tightening(form: Formulation, row_high: Array, exact: Array) -> Array:
+    """Enough to bring each bound down to `exact`, and alike for neighbours: ripples in bounds put chatter in plans."""
+    needed = np.subtract(row_high, exact, out=np.zeros(len(exact)), where=exact < row_high)
+    by_stage = np.zeros((form.terms.paths.size, form.grid.size + 2))
+    np.maximum.at(by_stage, (form.path_entry, form.path_stage + 1), needed[form.path_rows])
+    around = np.maximum(np.maximum(by_stage[:, :-2], by_stage[:, 2:]), by_stage[:, 1:-1])
+    needed[form.path_rows] = around[form.path_entry, form.path_stage]
+    return needed
+
+
+def _margins(form: Formulation, margins: Array) -> Array:
+    by_row = np.zeros(len(form.row_high))
+    by_path = np.append(margins[: form.terms.limit_paths], np.zeros(form.terms.peaks.size))
+    by_row[form.path_rows], by_row[form.gap_rows] = by_path[form.path_entry], margins[form.terms.limit_paths :]
+    return by_row
+
+
+def _errors(form: Formulation, point: Point, verdict: Verdict, setting: Setting) -> Array:
+    """By how much the replay exceeds what the engine believed, in each row."""
+    terms, run, errors = form.terms, verdict.run, np.zeros(len(form.row_high))
+    sketch = form.sketcher(point.z[: form.grid.count], setting)
+    if terms.paths.size:
+        believed = form.scaled(sketch.readings)[form.stage.paths]
+        first, top, last = np.arcsinh(_true_paths(form, verdict) / form.scales.paths[:, None])
+        at_start, at_end = first - believed[0], last - believed[-1]
+        inside = np.where(top > np.maximum(first, last), top - believed[1:-1].max(axis=0), (at_start + at_end) / 2)
+        by_point = np.array([at_start, inside, inside, at_end])
+        errors[form.path_rows] = by_point[form.path_point, form.path_entry, form.path_stage]
+    if terms.gaps.size:
+        # Peaks have their own rows, so only the sums' error belongs here.
+        true = {total: run.value(total)[:, None] for total in sketch.totals}
+        believed_gaps = form.sketcher.outer({**true, **form.sketcher.sums(sketch.readings)}, setting)[1]
+        errors[form.gap_rows] = (run.value(terms.gaps) - believed_gaps) / form.scales.gaps
+    return np.nan_to_num(errors, posinf=0.0, neginf=0.0)
+
+
+def _true_paths(form: Formulation, verdict: Verdict) -> Array:
+    """Each path on the replay at each stage's start, greatest point and end."""
+    grid, shares = form.grid, np.array([0.0, 1.0]) if form.stage.stepped else chebyshev.NODES
+    times = (grid.starts[:, None] * (1 - shares) + grid.times[1:, None] * shares).ravel()
+    moments = verdict.run.moments(times, ending=np.tile(shares == 1, grid.size))
+    values = evaluate(form.terms.paths.curve, **moments).reshape(-1, grid.size, len(shares))
+    tops = values.max(axis=2)
+    if not form.stage.stepped:
+        scale = form.scales.paths[:, None]
+        near = np.isfinite(tops) & (tops > np.minimum(tops.max(axis=1, keepdims=True), 0) - 0.1 * scale)
+        tops[near] = chebyshev.highest(values[near])[0]
+    return np.array([values[:, :, 0], tops, values[:, :, -1]])
+
+
+def prices(form: Formulation, settled: Settled) -> dict[str, float]:
+    """The change in the objective for each unit by which a limit's right side rises throughout."""
+    terms, multipliers = form.terms, settled.point.multipliers
+    if multipliers is None or not terms.problem.objective or not settled.aim.weight:
+        return {}
+    of_paths = np.bincount(form.path_entry, multipliers[form.path_rows], terms.paths.size) / form.scales.paths
+    pressures = np.append(of_paths[: terms.limit_paths], multipliers[form.gap_rows] / form.scales.gaps)
+    excess, size = excesses(form, settled.verdict)
+    # An interior-point method leaves a trace of pressure on limits that are nowhere near.
+    pressures = np.where(excess > -1e-2 * size, pressures, 0.0) / settled.aim.weight
+    entries = [(name, limit.sign) for limit in (*terms.moment_limits, *terms.total_limits) for name in limit.names]
+    return {
+        name: float(-sign * terms.problem.sense * p) + 0.0 for (name, sign), p in zip(entries, pressures, strict=True)
+    }

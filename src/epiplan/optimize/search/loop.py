@@ -1,0 +1,120 @@
+"""Runs candidates in closed loop: at each moment the levers act, and then the model moves on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
+from epiplan.optimize.search.space import Space
+from epiplan.policies.discrete import REST
+from epiplan.simulation.batch import Runs
+
+
+class Mover(Protocol):
+    """What takes runs through time: a `Batch`, or one of its subclasses."""
+
+    def start(self, p: Array | None = None) -> Runs: ...
+
+    def advance(self, runs: Runs, until: float, u: Array) -> Runs: ...
+
+
+@dataclass(frozen=True)
+class Front:
+    """Candidates under way. But for `runs`, arrays have a row for each.
+
+    `values` is what each lever has set, or REST. `history` is when any first left rest, how many switches there
+    have been, and the sum of their times.
+    """
+
+    runs: Runs
+    genomes: tuple[Array, ...]
+    memories: tuple[Array, ...]
+    values: Array
+    history: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Array) -> "Front":
+        genomes, memories = (tuple(each.take(rows, axis=0) for each in own) for own in (self.genomes, self.memories))
+        values, history = self.values.take(rows, axis=0), self.history.take(rows, axis=0)
+        return Front(self.runs.take(rows), genomes, memories, values, history)
+
+
+class Loop:
+    """`turns[k]` lists the levers that act at `moments[k]`, each with the index of that moment among its own."""
+
+    def __init__(self, space: Space, mover: Mover) -> None:
+        self.space, self.mover, problem = space, mover, space.problem
+        self.moments = edges(0.0, problem.end, problem.rest.times, *(lever.moments for lever in space.levers))
+        self.turns: list[list[tuple[int, int]]] = [[] for _ in self.moments]
+        for position, lever in enumerate(space.levers):
+            for index, moment in enumerate(np.searchsorted(self.moments, lever.moments - 2 * SAME_MOMENT).tolist()):
+                self.turns[moment].append((position, index))
+        self._rest, self._rows = problem.rest.at(self.moments), [lever.row for lever in space.levers]
+        self.listens = any(lever.signal for lever in space.levers)
+        self._signals = Program([graph.stack([lever.signal or graph.constant(0.0) for lever in space.levers])])
+
+    def run(self, genomes: Array, p: Array | None = None, watch: Callable[[Runs], None] | None = None) -> Front:
+        """Runs each genome to the end, under each column of open parameters `p`.
+
+        With D columns, genome g under draw d is column g * D + d of the result's `runs` (as ever, one column may stand
+        for all), and a trigger acts as a rule in each draw separately.
+        `watch` sees the runs at each of `moments`, with the controls that start there.
+        """
+        if p is not None and p.shape[1] > 1:
+            genomes, p = np.repeat(genomes, p.shape[1], axis=0), np.tile(p, len(genomes))
+        front = self.start(tuple(map(np.asfortranarray, self.space.parts(genomes))), p)
+        for moment, turns in enumerate(self.turns):
+            signals = self.signals(front) if turns else front.values.T
+            for position, index in turns:
+                self.act(front, position, index, signals[position])
+            if watch:
+                watch(replace(front.runs, u=self.controls(front, moment)))
+            front = self.advance(front, moment)
+        return front
+
+    def start(self, genomes: tuple[Array, ...], p: Array | None = None) -> Front:
+        count, levers = len(genomes[0]), self.space.levers
+        memories = tuple(lever.memory(count) for lever in levers)
+        history = np.tile([self.moments[-1], 0.0, 0.0], (count, 1))
+        return Front(self.mover.start(p), genomes, memories, np.full((count, len(levers)), REST), history)
+
+    def signals(self, front: Front) -> Array:
+        """A row for each lever, read with the controls as they were until now."""
+        if not self.listens:
+            return front.values.T
+        runs = front.runs
+        w = self.space.problem.model.held.at(runs.t)
+        (signals,) = self._signals(x=runs.x, u=runs.u, p=runs.p, w=w, t=np.array([[runs.t]]))
+        return np.broadcast_to(signals, front.values.T.shape)
+
+    def act(self, front: Front, position: int, index: int, signal: Array) -> None:
+        """Lets one lever act, in place."""
+        value = self.space.levers[position].act(front.genomes[position], front.memories[position], index, signal)
+        before, t = front.values[:, position], front.runs.t
+        switched = np.flatnonzero((value != before) & ~(np.isnan(value) & np.isnan(before)))
+        if switched.size:
+            history = front.history.take(switched, axis=0) + np.array([0.0, 1.0, t])
+            history[:, 0] = np.minimum(history[:, 0], t)
+            front.history[switched] = history
+        front.values[:, position] = value
+
+    def controls(self, front: Front, moment: int) -> Array:
+        if np.isnan(front.values).all():
+            return self._rest[:, moment, None]
+        u = np.repeat(self._rest[:, moment, None], len(front), axis=1)
+        u[self._rows] = np.where(np.isnan(front.values.T), u[self._rows], front.values.T)
+        return u
+
+    def advance(self, front: Front, moment: int) -> Front:
+        """The candidates at the next moment, if there is one."""
+        if moment + 1 == len(self.moments):
+            return front
+        runs = self.mover.advance(front.runs, float(self.moments[moment + 1]), self.controls(front, moment))
+        return replace(front, runs=runs)

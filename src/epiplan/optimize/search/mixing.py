@@ -1,0 +1,175 @@
+"""Discrete and free controls together: candidates for the first, each completed by the best course of the second."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.errors import SolverError
+from epiplan.model.control import Control
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp import improve_continuous, solve_continuous
+from epiplan.optimize.search.enacting import enact
+from epiplan.optimize.search.knots import Knots
+from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.scoring import Scoring
+from epiplan.optimize.search.seeding import free_plan
+from epiplan.optimize.search.solving import ROUGH_ACCURACY, ROUGH_DOUBT, best_candidate, evolve
+from epiplan.optimize.search.space import Space, discrete_levers
+from epiplan.simulation.stepping import choose_stepping
+from epiplan.verify.judge import Verdict, judge
+
+_KNOTS = 12
+_FEW = 16  # candidates; each is then completed
+_COMPLETIONS = 32
+_SHARE = 0.15  # of the usual work, for each discrete search
+
+
+def solve_mixed(problem: Problem) -> Verdict:
+    mixer = _Mixer(problem)
+    everything = mixer.space.listed(_FEW)
+    rules = any(lever.signal for lever in mixer.space.levers)
+    if everything is None or rules:
+        mixer.search_jointly()
+    if everything is None:
+        mixer.round_the_free_plan()
+        mixer.descend()
+    else:
+        for genome in everything:
+            mixer.complete(genome, mixer.best.plan.schedule if rules and mixer.best else None)
+    if not mixer.best:
+        mixer.search_jointly()
+    assert mixer.best
+    plan = replace(mixer.best.plan, optimality="heuristic", prices={}, alternatives=(), warnings=())
+    return replace(mixer.best, plan=plan)
+
+
+class _Mixer:
+    """Keeps the best verdict so far, and the genome of its discrete controls."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.space = problem, Space(problem)
+        self._free, self._discrete = (
+            [control for control in problem.controls if control.policy.decisions == kind]
+            for kind in ("continuous", "discrete")
+        )
+        self.best: Verdict | None = None
+        self._genome = np.empty(0)
+        self._completed: set[bytes] = set()
+        # Nothing is proven here, and the free controls take up what rough steps miss.
+        self._stepping = choose_stepping(problem, ROUGH_ACCURACY)
+        # A completion takes longer with more decisions or steps, so fewer are affordable.
+        decisions = sum(control.size * len(control.moments) for control in self._free)
+        size = max(decisions, problem.end / self._stepping.longest) * problem.model.initial.size
+        self._most = int(np.clip(60_000 / size, 6, _COMPLETIONS))
+
+    def search_jointly(self) -> None:
+        """With the free controls in a few stretches, one search sees how the two kinds trade off."""
+        knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
+        joint = Space(self._problem, [*discrete_levers(self._problem), *knots])
+        leader, genes = Leader(joint), len(self.space.genes)
+        evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), leader, 3.0)
+        assert leader.genome is not None
+        self._consider(leader.genome[:genes], leader.verdict())
+        self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
+
+    def round_the_free_plan(self) -> None:
+        """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""
+        self._respond(self._problem.rest)
+        if schedule := free_plan(self._problem):
+            self._respond(schedule)
+
+    def descend(self) -> None:
+        """Tries near candidates, by ever smaller steps; the free controls make up for each move."""
+        assert self.best
+        self._respond(self.best.plan.schedule)
+        share, rng = 0.08, np.random.default_rng(0)
+        while share > 0.002 and self._may_go_on():
+            if not self._improved_by(self._neighbours(share, rng)):
+                share /= 3
+        while self._may_go_on() and self._improved_by(self._mutants(rng)):
+            pass
+        self._respond(self.best.plan.schedule)
+
+    def _may_go_on(self) -> bool:
+        return len(self._completed) < self._most and progress.seconds_left() > 0
+
+    def _improved_by(self, genomes: Array) -> bool:
+        before = self.best
+        assert before
+        for genome in genomes:
+            if self.best is before and self._may_go_on():
+                self.complete(genome, before.plan.schedule, warm=True)
+        return self.best is not before
+
+    def _neighbours(self, share: float, rng: np.random.Generator) -> Array:
+        """Some of the genomes in which one number has moved by a `share` of its range, or to its next value."""
+        rows = np.tile(self._genome, (2 * len(self._genome), 1))
+        for column, gene in enumerate(self.space.genes):
+            value, step = self._genome[column], share * (gene.high - gene.low)
+            moved = [gene.at_least(value + step), gene.at_most(value - step)]
+            rows[2 * column : 2 * column + 2, column] = np.clip(moved, gene.low, gene.high)
+        return rng.permutation(self.space.valid(rows))[: self._most // 4]
+
+    def _mutants(self, rng: np.random.Generator) -> Array:
+        """The policies' own moves, which change several numbers at once; the nearest first."""
+        mutants = self.space.valid(self.space.mutate(rng, np.tile(self._genome, (200, 1))))
+        ranges = np.array([gene.high - gene.low or 1.0 for gene in self.space.genes])
+        mutants = mutants[(mutants != self._genome).sum(axis=1) > 1]
+        return mutants[np.argsort(np.abs((mutants - self._genome) / ranges).sum(axis=1))][: self._most // 4]
+
+    def _respond(self, schedule: Schedule) -> None:
+        """The best discrete plan under given free controls, then the best free controls under that."""
+        if self.best and progress.seconds_left() <= 0:
+            return
+        fixed = self._problem.fixing(_courses(self._free, schedule))
+        genome, verdict = best_candidate(Space(fixed), _SHARE, None, self._stepping)
+        self._consider(genome, judge(self._problem, verdict.plan))
+        self.complete(genome, verdict.plan.schedule)
+
+    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False) -> None:
+        """Solves for the free controls beside one genome. A rule may answer them with another course; then again."""
+        if genome.tobytes() in self._completed or (self.best and progress.seconds_left() <= 0):
+            return
+        self._completed.add(genome.tobytes())
+        progress.report(f"Fitting the free controls to candidate {len(self._completed)}")
+        plan = enact(self._under(schedule or self._problem.rest), genome)
+        for _ in range(2 if warm else 3):
+            fixed = self._problem.fixing(_courses(self._discrete, plan.schedule))
+            try:
+                if warm and self.best and self.best.holds:
+                    solved = improve_continuous(fixed, plan.schedule, self.best.cost)
+                else:
+                    start = plan.schedule if warm else None
+                    solved = solve_continuous(fixed, start, thorough=not (self.best and self.best.holds))
+            except SolverError:
+                return
+            if solved is None or (self.best and not solved.beats(self.best)):
+                return
+            space = self._under(solved.plan.schedule)
+            plan = enact(space, genome)
+            self._consider(genome, judge(self._problem, plan))
+            if _same(plan.schedule, solved.plan.schedule):
+                return
+            if not all(lever.stated for lever in space.levers):
+                # Other thresholds may well give the course that the free controls were fitted to.
+                other, verdict = best_candidate(space, _SHARE / 3, genome[None], self._stepping)
+                self._consider(other, judge(self._problem, verdict.plan))
+
+    def _under(self, schedule: Schedule) -> Space:
+        return Space(self._problem.fixing(_courses(self._free, schedule)))
+
+    def _consider(self, genome: Array, verdict: Verdict) -> None:
+        if not self.best or verdict.beats(self.best):
+            self.best, self._genome = verdict, genome
+
+
+def _courses(controls: list[Control], schedule: Schedule) -> dict[str, Schedule]:
+    return {control.name: schedule.rows(control.rows) for control in controls}
+
+
+def _same(first: Schedule, second: Schedule) -> bool:
+    times = np.append(first.times, second.times)
+    return np.array_equal(first.at(times), second.at(times))

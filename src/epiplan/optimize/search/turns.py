@@ -1,0 +1,48 @@
+"""With many levers the joint tree is out of reach, but each lever's own is not. So they take turns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.optimize.search.enacting import enact
+from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.scores import gains
+from epiplan.optimize.search.scoring import Scoring
+from epiplan.optimize.search.space import Space
+from epiplan.optimize.search.tree import Tree
+
+_SWEEPS = 3
+_NARROWEST = 100
+
+
+def take_turns(scoring: Scoring, leader: Leader, seconds: float) -> None:
+    """Searches each lever's tree while the others keep the leader's course, for about `seconds` of work a sweep."""
+    space = scoring.space
+    width = scoring.effort.tree_width(seconds / len(space.levers), 1, 3000)
+    for _ in range(_SWEEPS if len(space.levers) > 1 and width >= _NARROWEST else 0):
+        before = leader.key
+        for lever, columns in zip(space.levers, space.columns, strict=True):
+            if leader.genome is None or progress.seconds_left() <= 0:
+                return
+            progress.report(f"Searching {lever.name} on its own")
+            alone = Space(_others_settled(space, leader.genome, lever.row), [lever])
+            own, own_scoring = Leader(alone), scoring.of(alone)
+            own.rate(own_scoring, leader.genome[None, columns])
+            Tree(own_scoring, own, leader.holds).beam(width)
+            # A rule among the others may answer differently, so the candidates are run again in full.
+            genomes = np.tile(leader.genome, (min(len(own.runners.genomes), 20), 1))
+            genomes[:, columns] = own.runners.genomes[:20]
+            leader.rate(scoring, genomes)
+        if not gains(leader.key, before, 1e-3):
+            return
+
+
+def _others_settled(space: Space, genome: Array, row: int) -> Problem:
+    problem, course = space.problem, enact(space, genome).schedule
+    both, size = Schedule.stack([course, problem.rest]), len(course.values)
+    rows = [size + row if each == row else each for each in range(size)]
+    return replace(problem, controls=tuple(replace(c, rest=both.rows(rows[c.rows])) for c in problem.controls))

@@ -1,0 +1,118 @@
+"""A result as one page that needs no network, for the person who decides."""
+
+import base64
+import re
+from importlib import resources
+
+from epiplan.report import charts, wording
+from epiplan.report.briefing import findings, runs
+from epiplan.report.briefing.assumptions import model, provenance
+from epiplan.report.briefing.markup import Html, data_block, joined, section, tag
+from epiplan.report.charts.reading import title_of
+from epiplan.report.charts.style import Spec
+from epiplan.report.summary import summary
+from epiplan.report.wording.terms import Content
+from epiplan.words import counted
+
+__all__ = ["briefing_html", "notebook_html"]
+
+_KINDS = {
+    "plan": "Plan",
+    "simulate": "Simulation",
+    "control": "Closed loop",
+    "fit": "Fit to data",
+    "compare": "Comparison",
+    "sweep": "Sweep",
+    "check": "Scenario check",
+}
+_CAVEAT = (
+    "A plan is only as good as its model. These figures say what would happen if the assumptions below were true; "
+    "they are no check that they are."
+)
+# The browser itself then refuses any request, whatever the page holds.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+
+
+def briefing_html(result: Content) -> str:
+    panels = charts.panels(result)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title_of(result)),
+        tag("style", _file("briefing.css")),
+    )
+    scripts = (
+        [data_block("panels", panels), tag("script", Html(charts.script()), _file("briefing.js"))] if panels else []
+    )
+    page = tag("main", _opening(result), (_of_many_runs if "runs" in result else _of_one_run)(result, _charts(panels)))
+    return f"<!doctype html>\n{tag('html', head, tag('body', page, scripts), lang='en')}\n"
+
+
+def notebook_html(result: Content) -> str:
+    """The summary and a still picture, with no script and no style sheet, which notebooks may strip or share."""
+    text = tag("pre", summary(result), style="white-space:pre-wrap;line-height:1.35")
+    if not charts.panels(result):
+        return tag("div", text)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(charts.picture(result, 'svg')).decode()}"
+    return tag("div", text, tag("img", src=source, alt=f"Charts of {title_of(result)}", style="max-width:100%"))
+
+
+def _file(name: str) -> Html:
+    return Html((resources.files(__name__) / name).read_text("utf-8"))
+
+
+def _opening(result: Content) -> Html:
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", wording.verdict(result), maxsplit=1)
+    rest += [wording.remedies(result)] if result.get("diagnosis") else []
+    style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"
+    return tag(
+        "header",
+        tag("p", f"Briefing · {_KINDS.get(result.get('command', ''), 'Result')}", class_="kicker"),
+        tag("h1", title_of(result)),
+        tag("div", tag("p", first, class_="sentence"), (tag("p", each) for each in rest), _alert(result), class_=style),
+        tag("p", _CAVEAT, class_="aside"),
+    )
+
+
+def _alert(result: Content) -> Html | None:
+    """Nobody should stop at a good verdict without knowing that there is more."""
+    messages = {each["message"] for each in result.get("warnings", [])}
+    return (
+        tag("p", tag("a", f"Read the {counted(len(messages), 'warning').removeprefix('1 ')} below.", href="#warnings"))
+        if messages
+        else None
+    )
+
+
+def _charts(panels: list[Spec]) -> Html:
+    """Until the script has drawn a chart, or where scripts are off, its place holds its description."""
+    places = [
+        tag(
+            "figure", tag("p", each["description"], class_="aside"), class_="wide" if each["usermeta"]["wide"] else None
+        )
+        for each in panels
+    ]
+    return section("Charts", tag("div", places, class_="panels") if places else None)
+
+
+def _of_one_run(result: Content, pictures: Html) -> Html:
+    ran, fit = bool(result.get("series")), findings.estimates(result)
+    found = [findings.measures(result), findings.outcome(result)] if ran else []
+    messages = (each["message"] for each in result.get("warnings", []))
+    return joined(
+        [fit, *found] if result.get("command") == "fit" else [*found, fit],
+        pictures,
+        findings.warnings(messages),
+        findings.reasons(result) if ran else None,
+        [section("Assumptions", model(result)), section("Provenance", provenance(result))]
+        if "about" in result
+        else None,
+    )
+
+
+def _of_many_runs(result: Content, pictures: Html) -> Html:
+    table = runs.runs_table(result)
+    found = [table, pictures, runs.plans(result)] if result["command"] == "compare" else [pictures, table]
+    return joined(found, runs.warnings(result), runs.models(result))

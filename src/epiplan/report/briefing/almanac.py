@@ -1,0 +1,118 @@
+"""A control's course as a calendar: one cell a day, or a week, shaded by the measure's strength."""
+
+import datetime as dt
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.model.clock import DAYS_IN, Clock
+from epiplan.model.graph import Array
+from epiplan.report.briefing.markup import Html, joined, tag
+from epiplan.report.charts.controls import control_title
+from epiplan.report.charts.reading import Reading
+from epiplan.report.wording.terms import moment
+from epiplan.words import amount
+
+_MOST_CELLS = 750
+_STRIP_CELLS = 120
+_BLOCK = 28
+_SHADES = 8  # .shade-1 to .shade-8 in the style sheet
+_WEEKDAYS = "MTWTFSS"
+
+
+@dataclass(frozen=True)
+class _Cell:
+    block: str
+    text: str
+    when: str
+    start: float
+    end: float
+
+
+def calendars(run: Reading) -> Html:
+    """One for each control that has no groups and is used; a strip each, where they would take too many cells."""
+    ungrouped = {name: each for name, each in run.about["controls"].items() if not each["by"]}
+    used = {name: course for name in ungrouped if (course := run.course(name))[1].any()}
+    cells = _dated_cells(run.clock) if run.clock.start else _numbered_cells(run.clock)
+    draw = _months
+    if not cells or len(cells) * len(used) > _MOST_CELLS:
+        cells, draw = _strip_cells(run.clock), _strip
+    figures = []
+    for name, (t, values) in used.items():
+        caption = tag("figcaption", tag("strong", control_title(name, ungrouped[name])), _key(values))
+        figures.append(tag("figure", caption, draw(run.clock, cells, _shaded(cells, t, values)), class_="calendar"))
+    return joined(figures)
+
+
+def _strip_cells(clock: Clock) -> list[_Cell]:
+    edges = np.linspace(clock.today, clock.length, _STRIP_CELLS + 1).tolist()
+    return [_Cell("", "", f"From {moment(clock, start)}", start, end) for start, end in itertools.pairwise(edges)]
+
+
+def _dated_cells(clock: Clock) -> list[_Cell]:
+    assert clock.start
+    first, last = clock.date(clock.today), clock.date(clock.length - 2e-6 / DAYS_IN[clock.unit])
+    if (last - first).days >= _MOST_CELLS:
+        return []
+    days = [first + dt.timedelta(count) for count in range((last - first).days + 1)]
+    starts, length = map(clock.moment, days), 1 / DAYS_IN[clock.unit]
+    return [
+        _Cell(f"{day:%B} {day.year}", str(day.day), clock.when(start), start, min(start + length, clock.length))
+        for day, start in zip(days, starts, strict=True)
+    ]
+
+
+def _numbered_cells(clock: Clock) -> list[_Cell]:
+    first, end = math.floor(clock.today), math.ceil(clock.length)
+    if not 7 <= end - first <= _MOST_CELLS:
+        return []
+
+    def block(count: int) -> str:
+        start = count - (count - first) % _BLOCK
+        last, unit = min(start + _BLOCK, end) - 1, clock.unit.capitalize()
+        return f"{unit}s {start} to {last}" if last > start else f"{unit} {start}"
+
+    return [_Cell(block(n), str(n), clock.when(n), n, min(n + 1, clock.length)) for n in range(first, end)]
+
+
+def _shaded(cells: Sequence[_Cell], t: Array, values: Array) -> list[Html]:
+    """Each cell shows its mean, so that a measure that lasts part of a day is not lost."""
+    accrued = np.concatenate([[0.0], np.cumsum(np.diff(t) * values[:-1])])
+    starts, ends = np.array([(cell.start, cell.end) for cell in cells]).T
+    means = (np.interp(ends, t, accrued) - np.interp(starts, t, accrued)) / (ends - starts)
+    top = float(np.abs(values).max())
+    return [
+        tag("span", cell.text, class_=_shade(mean, top), title=f"{cell.when}: {amount(mean, 3)}")
+        for cell, mean in zip(cells, np.where(np.abs(means) < 1e-9 * top, 0.0, means).tolist(), strict=True)
+    ]
+
+
+def _months(clock: Clock, cells: Sequence[_Cell], shaded: Sequence[Html]) -> Html:
+    blocks = []
+    for name, each in itertools.groupby(zip(cells, shaded, strict=True), lambda pair: pair[0].block):
+        days, shown = zip(*each, strict=True)
+        heads = [tag("i", letter) for letter in _WEEKDAYS] if clock.start else []
+        blanks = [tag("i")] * clock.date(days[0].start).weekday() if clock.start else []
+        blocks.append(tag("div", tag("b", name), heads, blanks, shown, class_="month"))
+    return tag("div", blocks, class_="months")
+
+
+def _strip(clock: Clock, cells: Sequence[_Cell], shaded: Sequence[Html]) -> Html:
+    labels = (tag("i", moment(clock, t)) for t in (cells[0].start, cells[len(cells) // 2].start, cells[-1].end))
+    return joined(tag("div", shaded, class_="strip"), tag("div", labels, class_="strip-labels"))
+
+
+def _key(values: Array) -> Html:
+    levels, top = np.unique(values).tolist(), float(np.abs(values).max())
+    levels = levels if len(levels) <= 5 else [top * share for share in (0, 0.25, 0.5, 0.75, 1)]
+    return tag(
+        "span", (tag("span", tag("i", class_=_shade(each, top)), amount(each, 3)) for each in levels), class_="key"
+    )
+
+
+def _shade(value: float, top: float) -> str:
+    share = abs(value) / top
+    return f"shade-{0 if share < 1e-3 else max(1, round(share * _SHADES))}"

@@ -1,0 +1,65 @@
+"""Every picture of a result. One set of Vega-Lite panels gives the PNG, the SVG, the briefing and the web app."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from epiplan.report.charts.bundle import script
+from epiplan.report.charts.comparisons import comparison_panels
+from epiplan.report.charts.controls import control_panels
+from epiplan.report.charts.fits import fit_panels
+from epiplan.report.charts.limits import limit_panels, total_panels
+from epiplan.report.charts.loops import belief_panels, forecast_panels
+from epiplan.report.charts.reading import Reading, title_of
+from epiplan.report.charts.reasons import alternative_panels, delay_panels, driver_panels
+from epiplan.report.charts.sheet import in_full_rows, sheet
+from epiplan.report.charts.states import compartment_panels, curve_panels
+from epiplan.report.charts.style import Spec
+from epiplan.report.charts.sweeps import sweep_panels
+from epiplan.report.wording import remedies, verdict
+
+__all__ = ["chart", "panels", "picture", "script"]
+
+
+def panels(result: Mapping[str, Any]) -> list[Spec]:
+    """The charts of a result as plain Vega-Lite, most important first.
+
+    Each has `title.text`, `title.subtitle`, `usermeta.kind` and `usermeta.wide` (whether it wants a whole row).
+    """
+    if "runs" in result:
+        return in_full_rows(sweep_panels(result) if "vary" in result else comparison_panels(result))
+    return in_full_rows(_run_panels(Reading(result))) if result.get("series") else []
+
+
+def _run_panels(run: Reading) -> list[Spec]:
+    limits, controls = [*limit_panels(run, grouped=False), *forecast_panels(run)], control_panels(run)
+    totals, compartments = total_panels(run), compartment_panels(run)
+    reasons = [*driver_panels(run), *delay_panels(run), *belief_panels(run)]
+    if run.about["groups"]:
+        main = [*limits, *totals, *compartments, *controls, *limit_panels(run, grouped=True), *reasons]
+    else:
+        main = [*limits, *controls, *totals, *reasons, *compartments]
+    main += [*curve_panels(run), *alternative_panels(run)]
+    return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
+
+
+def chart(result: Mapping[str, Any]) -> Any:
+    """All the panels as one Altair chart."""
+    import altair
+
+    return altair.VConcatChart.from_dict(_sheet(result, interactive=True))
+
+
+def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> bytes:
+    """All the panels as one picture."""
+    import vl_convert
+
+    spec = _sheet(result, interactive=False)
+    if kind == "svg":
+        return str(vl_convert.vegalite_to_svg(spec, allowed_base_urls=[])).encode()
+    if kind == "png":
+        return bytes(vl_convert.vegalite_to_png(spec, scale=2, allowed_base_urls=[]))
+    raise ValueError(f"a picture is 'png' or 'svg', not {kind!r}")
+
+
+def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:
+    return sheet(title_of(result), f"{verdict(result)} {remedies(result)}", panels(result), interactive)

@@ -1,0 +1,80 @@
+"""The numbers by which runs are set side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from epiplan.report.wording.assumptions import as_written
+from epiplan.report.wording.rows import objective_name, tightest_first
+from epiplan.report.wording.terms import by_stem, change, known
+from epiplan.words import amount
+
+Run = Mapping[str, Any]
+
+STATUS_NAMES = {"ok": "Limits hold", "breached": "A limit is broken", "infeasible": "No plan holds", "failed": "Failed"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One value for each run, or None. A limit's has its `bounds` too."""
+
+    title: str
+    values: list[float | None]
+    bounds: list[float | None] | None = None
+
+    @property
+    def varies(self) -> bool:
+        return len({amount(value) for value in self.values if value is not None}) > 1
+
+    def change(self, at: int) -> str:
+        """From the first run, where it is large enough to show in the value."""
+        value, first = self.values[at], self.values[0]
+        return "" if amount(value) == amount(first) else change(value, first)
+
+    def rows(self, runs: Sequence[Run]) -> list[dict[str, Any]]:
+        """Each run's value, with the words for its tooltip."""
+        return [
+            {
+                "value": value,
+                "text": amount(value),
+                "status": STATUS_NAMES[run["status"]],
+                "set": settings(run, list(run["set"])),
+            }
+            for run, value in zip(runs, self.values, strict=True)
+        ]
+
+
+def measures(runs: Sequence[Run]) -> list[Measure]:
+    """The objective, each limit at its worst (in its tightest group), and each figure without groups."""
+    objectives = {objective_name(run) for run in runs if run.get("objective") is not None}
+    found = [
+        Measure(objectives.pop() if len(objectives) == 1 else "Objective", [_number(run["objective"]) for run in runs])
+    ]
+    gathered = [by_stem(run["limits"]) for run in runs]
+    for name in dict.fromkeys(name for limits in gathered for name in limits):
+        checks: list[Mapping[str, Any]] = [
+            limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered
+        ]
+        for title, key, bound in (
+            (f"Risk to {name}", "risk", "risk_allowed"),
+            (f"{name}, at its worst", "worst", "bound"),
+        ):
+            found.append(Measure(title, *([_number(check.get(each)) for check in checks] for each in (key, bound))))
+    for name in dict.fromkeys(name for run in runs for name in run["figures"] if "[" not in name):
+        found.append(Measure(name, [_number(run["figures"].get(name)) for run in runs]))
+    return [measure for measure in found if any(value is not None for value in measure.values)]
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if known(value) else None
+
+
+def setting(value: Any) -> str:
+    """A varied value as a label."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return as_written(value)
+    return amount(value, 7 if f"{value:.7g}" == f"{value:.10g}" else 4)
+
+
+def settings(run: Run, names: Sequence[str]) -> str:
+    return ", ".join(f"{name} = {setting(run['set'][name])}" for name in names)

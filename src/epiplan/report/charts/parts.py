@@ -1,0 +1,138 @@
+"""What every panel is made of.
+
+Users' names are only ever data values or titles, never field names or parts of an expression, so that dots, brackets
+and quotes in them mean nothing to Vega.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.model.graph import Array
+from epiplan.report.charts.style import CONFIG, INK, RED, SHADES, Spec
+from epiplan.words import amount
+
+SCHEMA = "https://vega.github.io/schema/vega-lite/v6.json"
+MOST_POINTS = 1000
+WIDE, NARROW, BAR_ROOM = 760, 340, 40  # pixels
+
+NUMBER_LABEL = (
+    "abs(datum.value) >= 1e12 ? format(datum.value, '.3~e')"
+    " : abs(datum.value) >= 1e9 ? format(datum.value / 1e9, '.4~g') + ' bn'"
+    " : abs(datum.value) >= 1e6 ? format(datum.value / 1e6, '.4~g') + ' M'"
+    " : datum.value && abs(datum.value) < 1e-4 ? format(datum.value, '.3~e') : format(datum.value, ',.6~g')"
+)
+
+
+def panel(kind: str, title: str, note: str, layers: Sequence[Spec], height: int = 170, wide: bool = False) -> Spec:
+    """`usermeta` tells a page what the panel shows, and whether it wants a whole row."""
+    return {
+        "$schema": SCHEMA,
+        "title": {"text": title, "subtitle": note},
+        "description": f"{title}. {note}".strip(),
+        "usermeta": {"kind": kind, "wide": wide},
+        "width": WIDE if wide else NARROW,
+        "height": height,
+        "layer": list(layers),
+        "config": CONFIG,
+    }
+
+
+def layer(rows: Sequence[Spec], mark: Spec, **encoding: Any) -> Spec:
+    return {"data": {"values": list(rows)}, "mark": mark, "encoding": encoding}
+
+
+def unpacked(rows: Sequence[Spec], columns: Sequence[str], mark: Spec, **encoding: Any) -> Spec:
+    """A layer whose rows each hold whole `columns`, which is far smaller and quicker to build than a row a point."""
+    return {**layer(rows, mark, **encoding), "transform": [{"flatten": list(columns)}]}
+
+
+def number_axis(field: str, title: str | None = None, **scale: Any) -> Spec:
+    axis = {"title": title, "tickCount": 5, "labelExpr": NUMBER_LABEL}
+    return {"field": field, "type": "quantitative", "axis": axis, "scale": scale}
+
+
+def name_axis(field: str, names: Sequence[str], **axis: Any) -> Spec:
+    axis = {"title": None, "labelLimit": 130, **axis}
+    return {"field": field, "type": "nominal", "scale": {"domain": list(names)}, "axis": axis}
+
+
+def colours(field: str, by_name: dict[str, str], legend: bool = True) -> Spec:
+    scale = {"domain": list(by_name), "range": list(by_name.values())}
+    return {"field": field, "type": "nominal", "scale": scale, "legend": {"title": None} if legend else None}
+
+
+def shading(low: float, high: float) -> Spec:
+    """The field `value` as a shade from light to dark."""
+    ends = [float(low), float(high if high > low else low + (abs(low) or 1))]
+    scale = {"domain": ends, "range": list(SHADES)}
+    # Only the ends are labelled: Vega's own ticks run together when they are long.
+    label = f"datum.index ? '{amount(ends[1])}' : '{amount(ends[0])}'"
+    legend = {"title": None, "values": ends, "labelExpr": label}
+    return {"field": "value", "type": "quantitative", "scale": scale, "legend": legend}
+
+
+def tips(**titles: str) -> list[Spec]:
+    """A tooltip of fields that hold text."""
+    return [{"field": field, "type": "nominal", "title": title} for field, title in titles.items()]
+
+
+def labelled_bars(rows: Sequence[Spec], x: Spec | None = None, **encoding: Any) -> list[Spec]:
+    """Bars of length `x`, each with a `colour`, a `text` above it, and perhaps a `bound`. Each needs BAR_ROOM."""
+    rows = [{**row, "place": place} for place, row in enumerate(rows)]
+    y = {"field": "place", "type": "ordinal", "axis": None, "scale": {"domain": list(range(len(rows)))}}
+    x, fill = x or number_axis("x"), {"field": "colour", "type": "nominal", "scale": None}
+    bounded = [row for row in rows if row.get("bound") is not None]
+    tick = {"type": "tick", "color": RED, "thickness": 2.5, "size": 20, "yOffset": 6, "opacity": 1}
+    label = {"type": "text", "align": "left", "dy": -11, "color": INK, "limit": 340}
+    return [
+        layer(rows, {"type": "bar", "height": 13, "yOffset": 6}, x=x, y=y, fill=fill, **encoding),
+        *([layer(bounded, tick, x={**x, "field": "bound"}, y=y)] if bounded else []),
+        layer(rows, label, x={"value": 0}, y=y, text={"field": "text"}),
+    ]
+
+
+def floats(values: Any) -> Array:
+    """Numbers from a result, whether it is fresh or has come back from JSON. What is not finite is NaN."""
+    array = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(array), array, np.nan)
+
+
+def listed(values: ArrayLike) -> list[float | None]:
+    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in np.asarray(values, float).tolist()]
+
+
+def extent(*series: ArrayLike) -> tuple[float, float]:
+    """The least and greatest finite values, or zeros if there are none."""
+    values = np.concatenate([np.empty(0), *(np.ravel(each) for each in series)])
+    values = values[np.isfinite(values)]
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def thinned(t: Array, *series: Array) -> Any:
+    """An index of few enough points to draw: the first, last, lowest and highest in each short stretch of time."""
+    if len(t) <= MOST_POINTS:
+        return slice(None)
+    starts = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], MOST_POINTS // 4, endpoint=False)))
+    ends = np.append(starts[1:], len(t))
+    kept = [starts, ends - 1]
+    for values, extreme in itertools.product(series, (np.fmin, np.fmax)):
+        found = np.flatnonzero(values == np.repeat(extreme.reduceat(values, starts), ends - starts))
+        kept.append(found[np.unique(np.searchsorted(ends, found, side="right"), return_index=True)[1]])
+    return np.unique(np.concatenate(kept))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """The names, with repeats numbered, since a scale would merge them."""
+    seen: dict[str, None] = {}
+    for name in names:
+        unique, count = name, 1
+        while unique in seen:
+            count += 1
+            unique = f"{name} ({count})"
+        seen[unique] = None
+    return list(seen)

@@ -1,0 +1,79 @@
+"""A run's result, as the charts read it."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiplan.model.graph import Array
+from epiplan.report.charts.parts import floats
+from epiplan.report.charts.timeline import Timeline
+from epiplan.report.wording.terms import baseline_name, clock_of, differs_from_baseline
+from epiplan.words import listing
+
+_RUN_NAMES = {"plan": "Plan", "control": "Closed loop", "fit": "Fitted"}
+
+
+class Reading:
+    def __init__(self, result: Mapping[str, Any]) -> None:
+        self.result = result
+        self.about = result["about"]
+        self.series = result["series"]
+        self.t = floats(self.series["t"])
+        self.clock = clock_of(result)
+        self.name = _RUN_NAMES.get(result.get("command", ""), "This run")
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.clock, self.clock.length)
+
+    @cached_property
+    def long_timeline(self) -> Timeline:
+        """As far as any limit reaches."""
+        ends = [limit["until"] for limit in self.about["limits"].values() if limit["every_moment"]]
+        return Timeline(self.clock, max([self.clock.length, *ends]))
+
+    @cached_property
+    def baseline(self) -> Mapping[str, Any] | None:
+        """The run with the controls at rest, unless that is this very run."""
+        return self.result["baseline"] if differs_from_baseline(self.result) else None
+
+    @cached_property
+    def baseline_name(self) -> str:
+        return baseline_name(self.result)
+
+    def labels(self, by: Sequence[str]) -> list[str]:
+        return [",".join(each) for each in itertools.product(*(self.about["groups"][name] for name in by))]
+
+    def entries(self, name: str, by: Sequence[str]) -> list[str]:
+        return [f"{name}[{label}]" for label in self.labels(by)] if by else [name]
+
+    def rows(self, columns: Mapping[str, Any], name: str, by: Sequence[str]) -> Array:
+        """One row for each of a quantity's groups."""
+        return floats([columns[entry] for entry in self.entries(name, by)])
+
+    def limited(self, name: str) -> str:
+        """The left side of a limit, as written."""
+        limit = self.about["limits"][name]
+        return str(limit["rule"].split(limit["sense"])[0].strip())
+
+    def course(self, entry: str, controls: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
+        """The corners of a control's course."""
+        segments = (controls or self.result["controls"])[entry]
+        moments = floats([(each["from"], each["until"]) for each in segments])
+        return moments.ravel(), np.repeat(floats([each["value"] for each in segments]), 2)
+
+    def fan(self, entry: str, key: str = "bands") -> Array | None:
+        """The 5%, 50% and 95% curves of a quantity, if it is uncertain."""
+        band = (self.result.get(key) or {}).get(entry)
+        curves = floats([band["p5"], band["p50"], band["p95"]]) if band else None
+        return curves if curves is not None and (curves[2] > curves[0]).any() else None
+
+
+def title_of(result: Mapping[str, Any]) -> str:
+    titles = [run["about"]["title"] for run in result.get("runs", [result]) if "about" in run]
+    if result.get("command") == "compare":
+        return f"Comparison of {listing([str(run['set']['scenario']) for run in result['runs']], 4)}"
+    return str(titles[0]) if titles and titles[0] else "Untitled scenario"

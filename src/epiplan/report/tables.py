@@ -1,0 +1,100 @@
+"""A result as tables: each is a dict of equally long columns."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplan.report.wording.assumptions import assumptions
+from epiplan.report.wording.terms import Content
+from epiplan.results.result import plain
+
+Table = dict[str, Any]
+
+
+def from_rows(rows: Sequence[Mapping[str, Any]]) -> Table:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name) for row in rows] for name in names}
+
+
+def series_table(result: Content) -> Table:
+    """The series, then under uncertainty the bands as columns such as `I 95%`."""
+    bands = result.get("bands") or {}
+    columns = {f"{name} {key[1:]}%": curve for name, band in bands.items() for key, curve in band.items()}
+    return {**result["series"], **columns}
+
+
+def runs_table(result: Content) -> Table:
+    """A row for each run of a sweep or comparison: what was set, the status, the objective, figures and limits."""
+    runs = result["runs"]
+    settings, outcomes = (from_rows([part(run) for run in runs]) for part in (_setting, _outcome))
+    # A parameter or figure may itself be called `status` or `objective`.
+    table = {f"{name} (set)" if name in outcomes else name: column for name, column in settings.items()} | outcomes
+    for part in (_figures, _limits, _differences):
+        for name, column in from_rows([part(run) for run in runs]).items():
+            table[f"{name} (figure)" if name in table else name] = column
+    if any(run["status"] == "failed" for run in runs):
+        table["failure message"] = [run.get("message") for run in runs]
+    return table
+
+
+def _setting(run: Content) -> dict[str, Any]:
+    return {name: json.dumps(value) if isinstance(value, list | dict) else value for name, value in run["set"].items()}
+
+
+def _outcome(run: Content) -> dict[str, Any]:
+    planned = {"optimality": run.get("optimality")} if run.get("command") == "plan" else {}
+    return {"status": run["status"], **planned, "objective": run.get("objective")}
+
+
+def _figures(run: Content) -> Mapping[str, Any]:
+    return run.get("figures", {})
+
+
+def _limits(run: Content) -> dict[str, Any]:
+    return {
+        f"{name} {key}": entry[key]
+        for name, entry in run.get("limits", {}).items()
+        for key in ("holds", "worst", "bound", "price", "risk", "risk_bound")
+        if entry.get(key) is not None
+    }
+
+
+def _differences(run: Content) -> dict[str, Any]:
+    differences = run.get("differences")
+    if not differences:
+        return {}
+    named = [("objective", differences["objective"]), *differences["figures"].items()]
+    named += [(f"{name} worst", value) for name, value in differences["limits"].items()]
+    return {f"{name} difference": value for name, value in named}
+
+
+def _assumptions_table(result: Content) -> Table:
+    return from_rows([vars(row) for row in assumptions(result)])
+
+
+def csv_bytes(result: Content) -> bytes:
+    """The main table. That of a run can be read back as a schedule, so its numbers keep every digit."""
+    maker = runs_table if "runs" in result else series_table if "series" in result else _assumptions_table
+    table, text = maker(result), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_csv_cell, table))
+    writer.writerows(zip(*map(_csv_column, table.values()), strict=True))
+    return text.getvalue().encode(errors="replace")
+
+
+def _csv_column(column: Any) -> Iterable[Any]:
+    return plain(column) if isinstance(column, np.ndarray) else map(_csv_cell, column)
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    # A spreadsheet would run text that starts like a formula.
+    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") else value

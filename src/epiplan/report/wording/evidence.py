@@ -1,0 +1,71 @@
+"""How a result was come by, in sentences: its draws, its controller, and how well its fit forecasts."""
+
+from epiplan.report.wording.rows import tightest_first
+from epiplan.report.wording.terms import Content, by_stem, clock_of, known, percent
+from epiplan.words import amount, counted, listing
+
+_MOST_DRIVERS = 3
+_CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control"}
+
+
+def risks(result: Content) -> list[str]:
+    """What the limits were checked on, and which parameters drive the risk of each."""
+    uncertainty = result.get("uncertainty")
+    if not uncertainty:
+        return []
+    draws = counted(uncertainty["draws"], "listed future" if uncertainty["kind"] == "futures" else "fresh draw")
+    varied = [*uncertainty["parameters"], *(["chance events"] if uncertainty["events"] else [])]
+    checked = f"Checked on {draws}{f' of {listing(varied)}' if varied else ''}."
+    mean = " The objective is their mean." if result.get("objective") is not None else ""
+    sentences = [f"{checked}{mean} The central run has the values in [parameters]."]
+    for entries in by_stem(result["limits"]).values():
+        name = tightest_first(entries)[0]
+        drivers = [each for each in entries[name].get("drivers", [])[:_MOST_DRIVERS] if each["share"] >= 0.02]
+        if drivers and 0 < entries[name]["risk"] < 1:
+            sentences.append(f"The risk to {name} depends most on {listing([_driver(each) for each in drivers])}.")
+    return sentences
+
+
+def _driver(driver: Content) -> str:
+    low, high = (percent(driver[key], 3) for key in ("risk_when_low", "risk_when_high"))
+    return f"{driver['parameter']} ({low} in its lowest fifth, {high} in its highest)"
+
+
+def steering(result: Content) -> list[str]:
+    """How the controller of a closed loop worked, and what it learned."""
+    decisions = result.get("decisions")
+    if not decisions:
+        return []
+    clock, name = clock_of(result), _CONTROLLERS.get(decisions["controller"], "The controller")
+    delay = f", and took effect {clock.span(decisions['delay'])} later" if decisions["delay"] else ""
+    made = f"{name} made {counted(len(decisions['t']), 'decision')}."
+    sentences = [f"{made} Each looked {clock.span(decisions['horizon'])} ahead{delay}."]
+    if world := result["about"].get("world"):
+        told = listing(list(by_stem(decisions["reports"])))
+        sentences.append(f'The figures are those of the world "{world}", which it knew only by reports of {told}.')
+    sentences += [
+        f"Its estimate of {parameter} went from {amount(values[0])} to {amount(values[-1])}."
+        for parameter, values in decisions["parameters"].items()
+    ]
+    return sentences
+
+
+def forecasts(result: Content) -> list[str]:
+    """How each series' held-out rows were forecast."""
+    holdout = result.get("holdout")
+    if not holdout:
+        return []
+    sentences = [f"The last {clock_of(result).span(holdout['length'])} of data were kept back from the fit."]
+    for name, score in holdout["series"].items():
+        inside = f"{round(score['coverage'] * score['count']):,} of {counted(score['count'], 'observation')}"
+        sentences.append(
+            f"{result['observations'][name].get('label') or name}: the forecast is off by {amount(score['error'])} on "
+            f"average, against {amount(score['no_change_error'])} for assuming no change. "
+            f"Its 95% range holds {inside}."
+        )
+    return sentences
+
+
+def interval(estimate: Content, keys: tuple[str, str] = ("low", "high")) -> str:
+    low, high = (estimate.get(key) for key in keys)
+    return f"{amount(low)} to {amount(high)}" if known(low) and known(high) else "not bounded"

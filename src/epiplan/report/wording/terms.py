@@ -1,0 +1,102 @@
+"""Small pieces that many sentences share."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epiplan.model.clock import SAME_MOMENT, Clock
+from epiplan.words import amount
+
+Content = Mapping[str, Any]
+
+
+def clock_of(result: Content) -> Clock:
+    time = result["about"]["time"]
+    start = dt.date.fromisoformat(time["start"]) if time["start"] else None
+    return Clock(time["length"], time["unit"], start, time["step"], time["today"])
+
+
+def stem(name: str) -> str:
+    """`beds` of `beds[north]`."""
+    return name.partition("[")[0]
+
+
+def group(name: str) -> str:
+    """`north` of `beds[north]`."""
+    return name.partition("[")[2][:-1]
+
+
+def by_stem(entries: Content) -> dict[str, dict[str, Any]]:
+    """Entries gathered under the names that the scenario gives them."""
+    gathered: dict[str, dict[str, Any]] = {}
+    for name, entry in entries.items():
+        gathered.setdefault(stem(name), {})[name] = entry
+    return gathered
+
+
+def known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def percent(share: float, digits: int = 2) -> str:
+    return f"{amount(100 * share, max(digits, 3) if abs(share) >= 0.995 else digits)}%"
+
+
+def change(value: float | None, reference: float | None) -> str:
+    """As in "+12%" or "15 times"; the plain difference where a share would mean nothing."""
+    if value is None or reference is None or not known(value - reference):
+        return ""
+    difference = value - reference
+    if abs(difference) <= 1e-9 * abs(reference):
+        return "same"
+    sign = "+" if difference > 0 else "-"
+    if reference <= 0 or value < 0:
+        return sign + amount(abs(difference))
+    return (
+        f"{amount(value / reference, 3)} times"
+        if value >= 10 * reference
+        else sign + percent(abs(difference) / reference)
+    )
+
+
+def moment(clock: Clock, t: float) -> str:
+    """A moment found by the integrator, without the digits that nobody needs."""
+    return clock.when(t if clock.start else round(t, 3 if clock.unit == "year" or clock.length < 10 else 1))
+
+
+def on(clock: Clock, t: float) -> str:
+    """As in "on day 3" or "at week 12"."""
+    return f"{'on' if clock.start or clock.unit == 'day' else 'at'} {moment(clock, t)}"
+
+
+def scenario_of(result: Content) -> Content:
+    """The scenario as written that the figures come from: in closed loop the world's, steered by the user's own."""
+    provenance = result.get("provenance", {})
+    own, world = provenance.get("scenario", {}), provenance.get("world")
+    if not world:
+        return own
+    return {**world, "controls": {**world.get("controls", {}), **own.get("controls", {})}, "feedback": own["feedback"]}
+
+
+def baseline_name(result: Content) -> str:
+    """What the run at rest is called: it is not "no measures" where some are given."""
+    series = result.get("baseline", {}).get("series", {})
+    courses = np.array([series[name] for name in result.get("controls", {}) if name in series], dtype=float)
+    if not courses.any():
+        return "No measures"
+    today = int(np.searchsorted(series["t"], clock_of(result).today - SAME_MOMENT))
+    if not courses[:, today:].any():
+        return "No further measures"
+    return "Scheduled measures" if np.diff(courses[:, max(today - 1, 0) :]).any() else "Current measures"
+
+
+def differs_from_baseline(result: Content) -> bool:
+    """Whether any control leaves its course at rest."""
+    baseline = result.get("baseline", {}).get("series")
+    if not baseline:
+        return False
+    own = result["series"]
+    return not all(np.array_equal(own[name], baseline.get(name, ())) for name in result["controls"] if name in own)

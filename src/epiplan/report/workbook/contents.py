@@ -1,0 +1,152 @@
+"""What goes on each sheet."""
+
+import datetime as dt
+from itertools import pairwise
+from typing import Any
+
+from epiplan.model.clock import Clock
+from epiplan.report import wording
+from epiplan.report.tables import Table, from_rows, runs_table, series_table
+from epiplan.report.wording.assumptions import assumptions
+from epiplan.report.wording.calendar import on_one_grid
+from epiplan.report.wording.terms import Content, differs_from_baseline, stem
+from epiplan.report.workbook.writing import Block
+
+_MOST_RUNS_IN_FULL = 20
+_RUN = "run number"  # with a space, so that it is none of the model's names
+
+
+def sheets(result: Content) -> dict[str, list[Block]]:
+    if "runs" in result:
+        return _of_runs(result)
+    warnings = [f"Warning: {warning['message']}" for warning in result.get("warnings", [])]
+    parts = (wording.rules, wording.risks, wording.steering, wording.forecasts, wording.explanations)
+    sentences = [wording.verdict(result), *(sentence for part in parts for sentence in part(result)), *warnings]
+    title = result["about"]["title"] or "epiplan"
+    return {
+        "Summary": [title, *sentences, _stages(result), _figures(result), _limits(result), _estimates(result)],
+        "Schedule": [from_rows(_schedule(result))],
+        "Series": [_dated(series_table(result))] if "series" in result else [],
+        "Baseline": [_dated(result["baseline"]["series"])] if differs_from_baseline(result) else [],
+        "Observations": [_observations(result)],
+        "Decisions": [_decisions(result)],
+        "Assumptions": [from_rows(_assumptions(result))],
+    }
+
+
+def _of_runs(result: Content) -> dict[str, list[Block]]:
+    """Every run's rows under one another, told apart by the run's number."""
+    table = runs_table(result)
+    runs = {number: run for number, run in enumerate(result["runs"], 1) if run["status"] != "failed"}
+    numbers = {_RUN: list(range(1, len(result["runs"]) + 1))}
+    described = list(runs) if result.get("command") == "compare" else list(runs)[:1]
+    series = {f"Series of run {number}": [_dated(series_table(run))] for number, run in runs.items()}
+    return {
+        "Summary": [{**numbers, **table}],
+        "Schedule": [from_rows([{_RUN: n, **row} for n, run in runs.items() for row in _schedule(run)])],
+        **(dict[str, Any](series) if len(series) <= _MOST_RUNS_IN_FULL else {}),
+        "Warnings": [
+            from_rows([{_RUN: n, "warning": w["message"]} for n, run in runs.items() for w in run["warnings"]])
+        ],
+        "Assumptions": [from_rows([{_RUN: n, **row} for n in described for row in _assumptions(runs[n])])],
+    }
+
+
+def _dated(table: Content) -> Table:
+    if "date" not in table:
+        return dict(table)
+    return {**table, "date": [dt.date.fromisoformat(day) for day in table["date"]]}
+
+
+def _period(clock: Clock, start: float, end: float) -> dict[str, Any]:
+    days = {"first day": clock.date(start), "last day": clock.date(max(start, end - 1e-5))} if clock.start else {}
+    return {"from": start, "until": end, **days}
+
+
+def _stages(result: Content) -> Table:
+    clock = wording.clock_of(result)
+    rows = [
+        {"measure": stage.label, **_period(clock, stage.start, stage.end), "mean": stage.mean, "course": stage.text}
+        for stage in wording.stages(result)
+    ]
+    return from_rows(rows)
+
+
+def _schedule(result: Content) -> list[dict[str, Any]]:
+    """A row for each change and a column for each control: the shape that --schedule reads."""
+    if not result.get("controls"):
+        return []
+    clock, (edges, values) = wording.clock_of(result), on_one_grid(result["controls"])
+    rows = []
+    for (start, end), levels in zip(pairwise(edges.tolist()), values.T.tolist(), strict=True):
+        period = _period(clock, start, end)
+        times = {"t": period.pop("from"), "until t": period.pop("until"), **period}
+        rows.append({**times, **dict(zip(result["controls"], levels, strict=True))})
+    return rows
+
+
+def _figures(result: Content) -> Table:
+    baseline, resting = result.get("baseline", {}), wording.baseline_name(result).lower()
+    rows = [(name, value, baseline.get("figures", {}).get(name)) for name, value in result.get("figures", {}).items()]
+    if result.get("objective") is not None:
+        rows.insert(0, ("objective", result["objective"], baseline.get("objective")))
+    return from_rows([{"figure": name, "value": value, resting: other} for name, value, other in rows])
+
+
+def _limits(result: Content) -> Table:
+    clock, rows = wording.clock_of(result), []
+    at_rest, resting = result.get("baseline", {}).get("limits", {}), wording.baseline_name(result).lower()
+    for name, entry in result.get("limits", {}).items():
+        about = result["about"]["limits"][stem(name)]
+        row = {"limit": name, "rule": about["rule"], **{key: entry[key] for key in ("holds", "worst", "bound")}}
+        if about["every_moment"] and entry["at"] is not None:
+            row |= {"at": entry["at"], **({"date": clock.date(entry["at"])} if clock.start else {})}
+        row |= {
+            key.replace("_", " "): entry[key] for key in ("price", "risk", "risk_bound") if entry.get(key) is not None
+        }
+        rows.append({**row, f"worst with {resting}": at_rest.get(name, {}).get("worst")})
+    return from_rows(rows)
+
+
+def _estimates(result: Content) -> Table:
+    return from_rows([{"parameter": name, **estimate} for name, estimate in result.get("fit", {}).items()])
+
+
+def _observations(result: Content) -> Table:
+    rows = []
+    for name, series in result.get("observations", {}).items():
+        columns = _dated({key: values for key, values in series.items() if _is_column(values, len(series["t"]))})
+        rows += [
+            {"series": name, **dict(zip(columns, row, strict=True))} for row in zip(*columns.values(), strict=True)
+        ]
+    return from_rows(rows)
+
+
+def _decisions(result: Content) -> Table:
+    decisions = result.get("decisions")
+    if not decisions:
+        return {}
+    kinds = {"reports": "reported", "parameters": "estimated", "controls": "decided"}
+    columns = {f"{name} {kind}": values for key, kind in kinds.items() for name, values in decisions[key].items()}
+    return _dated(
+        {
+            **{key: decisions[key] for key in ("t", "date") if key in decisions},
+            **columns,
+            "fallback": decisions["fallback"],
+        }
+    )
+
+
+def _is_column(values: Any, length: int) -> bool:
+    return not isinstance(values, str | dict) and hasattr(values, "__len__") and len(values) == length
+
+
+def _assumptions(result: Content) -> list[dict[str, Any]]:
+    rows, provenance = [vars(row) for row in assumptions(result)], result["provenance"]
+    origin = {"notes": result["about"]["notes"], "epiplan version": provenance["version"]}
+    origin |= {f"SHA-256 of {name}": digest for name, digest in provenance["files"].items()}
+    rows += [{"section": "Provenance", "name": name, "text": text} for name, text in origin.items() if text]
+    seed = (
+        [] if provenance["seed"] is None else [{"section": "Provenance", "name": "seed", "value": provenance["seed"]}]
+    )
+    return rows + seed

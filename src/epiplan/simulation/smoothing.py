@@ -1,0 +1,77 @@
+"""Rounds off the kinks and jumps in a graph, so that gradients tell a solver where they are."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from epiplan.model import graph
+from epiplan.model.graph import Node, apply
+from epiplan.model.problem import Problem
+
+_TESTS = {"<": -1.0, "<=": -1.0, ">": 1.0, ">=": 1.0}
+_DECIDED = frozenset(("x", "u", "total"))
+
+
+def has_kinks(roots: Sequence[Node]) -> bool:
+    kinks = ("min", "max", "abs", *_TESTS)
+    return any(node.op in kinks and node.reads & _DECIDED for node in graph.walk(roots, into_totals=True))
+
+
+def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]:
+    """Each kink is rounded within `width` times the size of the terms that meet in it; elsewhere nothing changes."""
+    ranges = [np.maximum(abs(control.low), abs(control.high)) for control in problem.controls]
+    strongest = graph.constant(np.concatenate([np.empty(0), *ranges]))
+    blended: set[Node] = set()
+
+    def position(gap: Node) -> tuple[Node, Node]:
+        """Where `gap` lies in the rounded stretch, from -1 to 1, and that stretch's half-width."""
+        terms = graph.substitute(list(added_terms(gap)), u=strongest)
+        half = width * apply("sqrt", sum((term * term for term in terms), graph.constant(1e-100)))
+        return apply("max", apply("min", gap / half, 1.0), -1.0), half
+
+    def magnitude(gap: Node) -> Node:
+        s, half = position(gap)
+        square = s * s
+        return apply(
+            "where", apply("<", square, 1.0), half * ((square * -0.125 + 0.75) * square + 0.375), apply("abs", gap)
+        )
+
+    def rule(node: Node) -> Node | None:
+        if not node.reads & _DECIDED:
+            return None
+        if node.op == "abs":
+            return magnitude(node.args[0])
+        if node.op in ("min", "max"):
+            gap = node.args[0] - node.args[1]
+            return node + (magnitude(gap) - apply("abs", gap)) * (0.5 if node.op == "max" else -0.5)
+        if node.op in _TESTS:
+            s, _ = position(node.args[0] - node.args[1])
+            square = s * s
+            truth = s * ((square * 0.1875 - 0.625) * square + 0.9375) * _TESTS[node.op] + 0.5
+        elif node.op in ("and", "or", "not") and blended.intersection(node.args):
+            a, b = (arg if arg in blended else apply("!=", arg, 0.0) for arg in (node.args[0], node.args[-1]))
+            truth = {"and": a * b, "or": a + b - a * b, "not": -a + 1.0}[node.op]
+        elif node.op == "where" and node.args[0] in blended:
+            test, yes, no = node.args
+            between = apply("where", apply("<=", test, 0.0), no, test * (yes - no) + no)
+            return apply("where", apply(">=", test, 1.0), yes, between)
+        else:
+            return None
+        blended.add(truth)
+        return truth
+
+    return graph.rewrite(roots, rule)
+
+
+def added_terms(node: Node) -> Iterator[Node]:
+    """What is added or subtracted to make `node`, without the signs."""
+    pending, seen = [node], set()
+    while pending:
+        current = pending.pop()
+        if current in seen:
+            continue
+        seen.add(current)
+        if current.op in ("+", "-", "neg"):
+            pending += current.args
+        else:
+            yield current

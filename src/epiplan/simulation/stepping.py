@@ -1,0 +1,124 @@
+"""Chooses a fixed-step method and step length by trying them on the model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import casadi as ca
+import numpy as np
+
+from epiplan.model import graph
+from epiplan.model.clock import SAME_MOMENT, edges
+from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
+from epiplan.simulation.methods import Method, euler, rosenbrock, runge_kutta
+from epiplan.simulation.smoothing import has_kinks, smoothed
+from epiplan.simulation.symbolic import Buffered, as_function, input_symbols, symbol_type
+
+_FIRST_STEPS, _MANY_STEPS = 32, 16_384
+_MOST_VALUES = 4_000_000
+_STIFF_STATES = 60  # beyond this, symbolic elimination costs more than short explicit steps
+
+
+@dataclass(frozen=True)
+class Stepping:
+    method: Method
+    longest: float
+
+    def divide(self, moments: Array) -> Array:
+        """`moments`, with each gap cut into equal steps of at most `longest`."""
+        gaps = np.diff(moments)
+        counts = np.maximum(np.ceil((gaps - 4 * SAME_MOMENT) / self.longest), 1).astype(int)
+        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        times = np.repeat(moments[:-1], counts) + within * np.repeat(gaps / counts, counts)
+        return np.append(np.round(times, 12), moments[-1])
+
+
+def step_function(problem: Problem, method: Method, rates: graph.Node | None = None) -> ca.Function:
+    """One step, as a function of (x, u, p, w, t, h) that gives the states at the end and halfway."""
+    rates = rates or problem.model.rates
+    kind = ca.SX if method is rosenbrock else symbol_type([rates])
+    f = as_function(problem, [rates], kind)
+    x, u, p, w, t = input_symbols(problem, kind).values()
+    h = kind.sym("h")
+    halfway, end = method(lambda state, time: f(state, u, p, w, time), x, t, h)
+    return ca.Function("step", [x, u, p, w, t, h], [ca.densify(end), ca.densify(halfway)])
+
+
+def constant_levels(problem: Problem, shares: tuple[float, ...]) -> list[Schedule]:
+    """Plans that hold every control that is decided at one share of its range."""
+    return [
+        Schedule.stack([
+            c.rest.overlaid(Schedule.constant(c.low + share * (c.high - c.low)), c.start, c.end)
+            if c.policy.decisions != "none" else c.rest
+            for c in problem.controls
+        ])
+        for share in shares
+    ]  # fmt: skip
+
+
+def choose_stepping(problem: Problem, accuracy: float, p: Array | None = None) -> Stepping:
+    """The cheapest stepping that keeps states to about `accuracy` of their size, under weak and strong measures."""
+    return choose_steppings(problem, (accuracy,), p)[0]
+
+
+def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | None = None) -> list[Stepping]:
+    """One for each accuracy, from the same trials."""
+    if problem.clock.step:
+        return [Stepping(euler, problem.clock.step)] * len(accuracies)
+    plans = [problem.rest, *constant_levels(problem, (0.3, 0.98))]
+    trials = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}
+    states, steps = problem.model.initial.size, _FIRST_STEPS
+    chosen: dict[float, Stepping] = {}
+    while len(chosen) < len(set(accuracies)):
+        last = steps * states > _MOST_VALUES / 4
+        if steps == 32 * _FIRST_STEPS and states <= _STIFF_STATES:
+            trials[rosenbrock] = _Trial(problem, rosenbrock, p, plans)
+        for method, trial in trials.items():
+            # A stiff step costs several explicit ones, so it competes with fewer.
+            count, order = (steps // 8, 3) if method is rosenbrock else (steps, 4)
+            error = trial.difference(count) / (2**order - 1)
+            for accuracy in (each for each in accuracies if error <= each or last):
+                # Twice this step was stable too, which leaves room for plans unlike those tried.
+                stretch = min(1.5, (accuracy / max(error, 1e-300)) ** (1 / order)) if error <= accuracy else 1.0
+                chosen.setdefault(accuracy, Stepping(method, problem.end / (2 * count) * stretch))
+        steps *= 2
+        sound = np.any([trial.differences < 1 for trial in trials.values()], axis=0)
+        if steps == _MANY_STEPS and sound.any() and not sound.all():
+            # Under the other plans the model blows up, and no step is short enough for that.
+            plans = list(compress(plans, sound))
+            trials, steps = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}, _FIRST_STEPS
+    return [chosen[accuracy] for accuracy in accuracies]
+
+
+class _Trial:
+    def __init__(self, problem: Problem, method: Method, p: Array | None, plans: list[Schedule]) -> None:
+        self._problem, self._method = problem, method
+        self._p = problem.model.nominal if p is None else p
+        rates = problem.model.rates
+        # A jump in the rates would pass for a need of ever shorter steps.
+        self._kinked = has_kinks([rates])
+        rates = smoothed(problem, [rates], graph.constant(0.05))[0] if self._kinked else rates
+        self._step = step_function(problem, method, rates)
+        self._plans, self.differences = plans, np.full(len(plans), np.inf)
+        self._breaks = edges(0.0, problem.end, problem.model.held.times, *(plan.times for plan in self._plans))
+
+    def difference(self, steps: int) -> float:
+        """How much the run changes when about `steps` steps are halved."""
+        coarse = Stepping(self._method, self._problem.end / steps).divide(self._breaks)
+        fine = np.append(np.column_stack([coarse[:-1], (coarse[:-1] + coarse[1:]) / 2]), coarse[-1])
+        with np.errstate(all="ignore"):
+            rough, better = self._runs(coarse), self._runs(fine)[:, :, 1::2]
+            sizes = np.fmax.reduce(np.abs(better).max(axis=2))[:, None] + 1e-300
+            self.differences = (np.abs(rough - better) / sizes).max(axis=(1, 2))
+        difference = float(self.differences.max())
+        return difference / (10 if self._kinked else 1) if math.isfinite(difference) else math.inf
+
+    def _runs(self, times: Array) -> Array:
+        model, starts = self._problem.model, times[:-1]
+        run = Buffered(self._step.mapaccum(len(starts)))
+        given = (np.tile(self._p, len(starts)), model.held.at(starts), starts, np.diff(times))
+        initial = model.initial_states(self._p[:, None])
+        return np.array([run(initial, plan.at(starts), *given)[0] for plan in self._plans])

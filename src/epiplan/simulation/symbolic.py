@@ -1,0 +1,144 @@
+"""Graphs as CasADi expressions, and CasADi functions called on NumPy arrays without conversions."""
+
+import contextlib
+import io
+import operator
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.model.graph import INPUTS, Array, Node, walk
+from epiplan.model.problem import Problem
+
+Symbolic = Any  # a CasADi SX or MX
+
+# Scalar graphs (SX) are fastest while small; beyond this many operations, whole vectors (MX) are.
+_SCALAR_OPERATIONS = 1500
+
+_ELEMENTWISE: dict[str, Callable[..., Symbolic]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow,
+    "neg": operator.neg, "exp": ca.exp, "log": ca.log, "sqrt": ca.sqrt, "sin": ca.sin, "cos": ca.cos,
+    "tanh": ca.tanh, "abs": ca.fabs, "min": ca.fmin, "max": ca.fmax, "where": ca.if_else,
+    "<": ca.lt, "<=": ca.le, ">": ca.gt, ">=": ca.ge, "==": ca.eq, "!=": ca.ne,
+    "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
+}  # fmt: skip
+
+
+def symbol_type(roots: Sequence[Node]) -> Any:
+    nodes = walk(roots, into_totals=True)
+    work = sum(node.data.rows.size if node.op == "linear" else node.size for node in nodes if node.args)
+    heavy = any(node.op == "radius" for node in nodes)
+    return ca.MX if heavy or work > max(_SCALAR_OPERATIONS, 3 * len(nodes)) else ca.SX
+
+
+def input_symbols(problem: Problem, kind: Any) -> dict[str, Symbolic]:
+    """A symbol for each of the INPUTS, in their order."""
+    model = problem.model
+    sizes = (model.initial.size, len(problem.rest.values), len(model.nominal), len(model.held.values), 1)
+    return {name: kind.sym(name, size) for name, size in zip(INPUTS, sizes, strict=True)}
+
+
+def as_function(problem: Problem, roots: Sequence[Node], kind: Any = None) -> ca.Function:
+    """A function of (x, u, p, w, t), with a result for each root."""
+    inputs = input_symbols(problem, kind or symbol_type(roots))
+    return ca.Function("f", list(inputs.values()), lower(roots, inputs), {"cse": True})
+
+
+def lower(
+    roots: Sequence[Node], inputs: Mapping[str, Symbolic], totals: Mapping[Node, Symbolic] | None = None
+) -> list[Symbolic]:
+    kind = type(next(iter(inputs.values())))
+    values: dict[Node, Symbolic] = dict(totals or {})
+    for node in walk(roots):
+        if node.op == "total":
+            continue
+        args = [values[arg] for arg in node.args]
+        if node.op == "constant":
+            value = kind(ca.DM(node.data)) if node.size else kind(0, 1)
+        elif node.op in INPUTS:
+            value = inputs[node.op][node.data : node.data + node.size]
+        elif node.op == "gather":
+            value = ca.vec(args[0][node.data.tolist()])
+        elif node.op == "linear":
+            value = ca.densify(
+                ca.mtimes(sparse(node.data.rows, node.data.columns, node.data.weights, node.data.shape), args[0])
+            )
+        elif node.op == "stack":
+            value = ca.vertcat(*args)
+        elif node.op == "radius":
+            value = _spectral_radius(args[0])
+        elif node.op == "where":
+            value = ca.if_else(*(ca.repmat(arg, node.size // arg.numel()) for arg in args))
+        else:
+            value = _ELEMENTWISE[node.op](*args)
+        values[node] = value
+    return [values[root] for root in roots]
+
+
+def sparse(rows: ArrayLike, columns: ArrayLike, weights: ArrayLike, shape: tuple[int, int]) -> ca.DM:
+    """A sparse matrix from triplets; repeated ones add up."""
+    places, position = np.unique(np.asarray(columns) * max(shape[0], 1) + np.asarray(rows), return_inverse=True)
+    in_column, in_row = np.divmod(places.astype(np.int64), max(shape[0], 1))
+    starts = np.searchsorted(in_column, np.arange(shape[1] + 1))
+    pattern = ca.Sparsity(int(shape[0]), int(shape[1]), starts.tolist(), in_row.tolist())
+    return ca.DM(pattern, np.bincount(position, np.asarray(weights, dtype=float), places.size).tolist())
+
+
+def _spectral_radius(flat: Symbolic) -> Symbolic:
+    """By repeated squaring, which can be differentiated. Exact to rounding for matrices without negative entries."""
+    side = round(flat.numel() ** 0.5)
+    matrix = ca.reshape(flat, side, side)
+    tiny = 1e-150
+    # The shift separates the largest eigenvalue from others of its size, as host-vector models have.
+    power = matrix / ca.sqrt(ca.sumsqr(matrix) + tiny) + 0.05 * ca.DM.eye(side)
+    for _ in range(16):
+        power = ca.mtimes(power, power)
+        power = power / ca.sqrt(ca.sumsqr(power) + tiny)
+    return ca.sqrt(ca.sumsqr(ca.mtimes(matrix, power)) + tiny)
+
+
+def silenced() -> contextlib.AbstractContextManager[Any]:
+    """Hides what CasADi prints about failures that we handle. Streams are shared, so other threads leave them be."""
+    main = threading.current_thread() is threading.main_thread()
+    return contextlib.redirect_stderr(io.StringIO()) if main else contextlib.nullcontext()
+
+
+class Buffered:
+    """A CasADi function with fixed memory for its arguments: calls cost a microsecond, not a conversion of each."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._buffer, self._trigger = function.buffer()
+        self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._shapes = [
+            function.size_out(i) if function.sparsity_out(i).is_dense() else (-1,) for i in range(function.n_out())
+        ]
+        for index, array in enumerate(self.inputs):
+            self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(self.outputs):
+            self._buffer.set_res(index, array.data)
+
+    def run(self) -> bool:
+        """Evaluates from `inputs` into `outputs`, and says whether that worked."""
+        try:
+            self._trigger()
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            return False
+        return self._buffer.ret() == 0
+
+    def stats(self) -> dict[str, Any]:
+        return self._buffer.stats()
+
+    def __call__(self, *args: ArrayLike) -> list[Array]:
+        """Dense results keep their shape; sparse ones come as their entries. A failure gives NaN."""
+        for target, arg in zip(self.inputs, args, strict=True):
+            target[:] = np.ravel(arg, order="F")
+        factor = 1.0 if self.run() else np.nan
+        return [(out * factor).reshape(shape, order="F") for out, shape in zip(self.outputs, self._shapes, strict=True)]
