@@ -72,7 +72,7 @@ def test_starts_may_be_dates():
     start = {"min": dt.date(2020, 3, 30), "max": dt.date(2020, 4, 20), "step": 7}
     control = {"policy": "window", "level": 0.8, "start": start}
     (control,) = epiplan.load({"base": "washington", "controls": {"u": control}}).problem.controls
-    assert control.policy.lever(control, 0).starts.tolist() == [68, 75, 82, 89]
+    assert control.policy.law(control, 0).starts.tolist() == [68, 75, 82, 89]
 
 
 POLICIES = [

@@ -17,7 +17,7 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.choosing import solve
 from epiplan.optimize.search import Space
 from epiplan.optimize.search.solving import best_candidate
-from epiplan.policies.levels import Levels, LevelsLever
+from epiplan.policies.levels import Levels, LevelsLaw
 from epiplan.verify.judge import Verdict, judge
 
 _SHARE_OF_WORK = 0.05  # of a whole plan's, since only the first decision is kept
@@ -29,11 +29,11 @@ class _Resumed(Levels):
 
     waiting: Array
 
-    def lever(self, control: Control, group: int) -> LevelsLever:
-        return _ResumedLever(control, group, self)
+    def law(self, control: Control, group: int) -> LevelsLaw:
+        return _ResumedLaw(control, group, self)
 
 
-class _ResumedLever(LevelsLever):
+class _ResumedLaw(LevelsLaw):
     def __init__(self, control: Control, group: int, policy: _Resumed) -> None:
         super().__init__(control, group, policy.levels[group], float(policy.hold[group]))
         self._waiting = policy.waiting[group]

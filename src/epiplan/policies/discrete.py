@@ -1,29 +1,30 @@
-"""What the discrete policies share: each gives a lever for each group, and a lever turns numbers into a control law."""
+"""What the discrete policies share: each gives a parameterised control law for each group."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from epiplan.model.agent import Observation
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
-from epiplan.policies.choice import Choice
+from epiplan.policies.domain import Domain
 from epiplan.policies.free import Free
 
-# The value by which a lever leaves its control at rest.
+# The value by which a law leaves its control at rest.
 REST = np.nan
 
 
-class Lever(ABC):
+class ControlLaw(ABC):
     """The decisions of one control in one group. Arrays have a row for each candidate.
 
     A candidate's *genome* holds a value for each of `genes`. A *draft* is a genome that is settled only as far as
     its run has needed: a tree search keeps drafts, so that candidates share a run until they act differently.
     """
 
-    genes: tuple[Choice, ...]
+    genes: tuple[Domain, ...]
     moments: Array  # when it reads its signal or may change its value; from the last on, the value stays
     signal: Node | None = None
     strengths: tuple[int, ...] = ()  # the genes that are levels of the control, and so can be tuned
@@ -33,11 +34,15 @@ class Lever(ABC):
     def __init__(self, control: Control, group: int) -> None:
         self.control, self.name, self.row = control, control.names[group], control.rows.start + group
 
+    def agent(self, genomes: Array) -> "LawAgent":
+        """The law with its parameters set, ready to start a run for each genome."""
+        return LawAgent(self, genomes, self.memory(len(genomes)))
+
     def memory(self, count: int) -> Array:
         return np.empty((count, 0))
 
     @abstractmethod
-    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+    def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         """The value from `moments[index]` on, or REST. Updates `memory` in place. Drafts do for genomes."""
 
     @abstractmethod
@@ -55,14 +60,14 @@ class Lever(ABC):
         certain = rng.choice(open_genes, len(genomes))
         for index in open_genes:
             rows = (certain == index) | (rng.random(len(genomes)) < 1 / (len(open_genes) + 1))
-            moved[rows, index] = self.genes[index].nudged(rng, genomes[rows, index])
+            moved[rows, index] = self.genes[index].perturb(rng, genomes[rows, index])
         return moved
 
-    def utmost(self) -> Array:
+    def strongest(self) -> Array:
         """The row, to be repaired, that does the most."""
         return np.array([gene.high for gene in self.genes])
 
-    def resembling(self, values: Array, leanings: Array) -> Array:
+    def approximate(self, values: Array, leanings: Array) -> Array:
         """Rows, to be repaired, that act like a value for each period: weaker at a leaning near 0, stronger near 1."""
         low, high = np.array([(gene.low, gene.high) for gene in self.genes]).T
         return high - leanings[:, None] * (high - low)
@@ -71,18 +76,34 @@ class Lever(ABC):
         """What a result shows of one genome, if anything."""
         return None
 
-    def snapped(self, genomes: Array) -> Array:
+    def project(self, genomes: Array) -> Array:
         return np.column_stack([gene.nearest(genomes[:, index]) for index, gene in enumerate(self.genes)])
 
 
-class Branching(Lever):
-    """A lever whose candidates form a tree in time."""
+@dataclass(frozen=True, eq=False)
+class LawAgent:
+    """The `Agent` of a control law. `genomes` and `memory` have a row for each run."""
+
+    law: ControlLaw
+    genomes: Array
+    memory: Array
+
+    @property
+    def moments(self) -> Array:
+        return self.law.moments
+
+    def act(self, observation: Observation) -> Array:
+        return self.law.decide(self.genomes, self.memory, observation.index, observation.signal)
+
+
+class BranchingLaw(ControlLaw):
+    """A law whose candidates form a tree in time."""
 
     @abstractmethod
     def roots(self, strengths: Array) -> Array:
         """Drafts with nothing settled but their `strengths`; rows of those that are not valid are left out."""
 
-    def loosened(self, rng: np.random.Generator, genomes: Array) -> Array | None:
+    def neighbourhood(self, rng: np.random.Generator, genomes: Array) -> Array | None:
         """A draft for each genome, in which a few of its numbers are open again; None if drafts cannot say that."""
         return None
 
@@ -91,7 +112,7 @@ class Branching(Lever):
         """A draft for each way to act at `moments[index]`: the rows that they come from, and the new drafts."""
 
     @abstractmethod
-    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+    def dominance_key(self, drafts: Array, memory: Array, t: float) -> Array:
         """Columns that are equal for drafts that have much the same options from `t` on."""
 
     @abstractmethod
@@ -109,7 +130,7 @@ class Discrete(ABC):
     def name(self) -> str: ...
 
     @abstractmethod
-    def lever(self, control: Control, group: int) -> Branching: ...
+    def law(self, control: Control, group: int) -> BranchingLaw: ...
 
     @property
     @abstractmethod

@@ -7,8 +7,8 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
-from epiplan.policies.choice import Choice
-from epiplan.policies.discrete import REST, Branching, Discrete
+from epiplan.policies.discrete import REST, BranchingLaw, Discrete
+from epiplan.policies.domain import Domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,14 @@ class Levels(Discrete):
     def strongest(self) -> Array:
         return self.levels.max(axis=1)
 
-    def lever(self, control: Control, group: int) -> "LevelsLever":
-        return LevelsLever(control, group, self.levels[group], float(self.hold[group]))
+    def law(self, control: Control, group: int) -> "LevelsLaw":
+        return LevelsLaw(control, group, self.levels[group], float(self.hold[group]))
 
     def _reaching(self, high: Array) -> "Levels":
         return replace(self, levels=np.column_stack([self.levels, np.maximum(high, self.strongest)]))
 
 
-class LevelsLever(Branching):
+class LevelsLaw(BranchingLaw):
     """The genome is each period's stage: 0 for rest, then the levels in rising order.
 
     The memory is the stage in force, and for how many more periods it must stay.
@@ -46,13 +46,13 @@ class LevelsLever(Branching):
         self._rest, self._periods = float(rest.mean()), len(control.moments)
         self._hold = int(np.clip(np.ceil((hold - 4 * SAME_MOMENT) / control.every), 1, self._periods))
         self.options = self._values.size
-        self.genes = (Choice.among(np.arange(self._values.size)),) * self._periods
+        self.genes = (Domain.among(np.arange(self._values.size)),) * self._periods
         self.moments = np.append(control.moments, control.end)
 
     def memory(self, count: int) -> Array:
         return np.zeros((count, 2))
 
-    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+    def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         if index == self._periods:
             return np.full(len(genomes), REST)
         stage = genomes[:, index]
@@ -60,15 +60,15 @@ class LevelsLever(Branching):
         memory[:, 0] = stage
         return self._values[stage.astype(int)]
 
-    def snapped(self, genomes: Array) -> Array:
+    def project(self, genomes: Array) -> Array:
         return self.genes[0].nearest(genomes)
 
     def repair(self, genomes: Array) -> tuple[Array, Array]:
         """A stage that ends too soon is carried on."""
-        genomes, memory = self.snapped(genomes), self.memory(len(genomes))
+        genomes, memory = self.project(genomes), self.memory(len(genomes))
         for index in range(self._periods if self._hold > 1 else 0):
             genomes[:, index] = np.where(memory[:, 1] > 0, memory[:, 0], genomes[:, index])
-            self.act(genomes, memory, index, memory)
+            self.decide(genomes, memory, index, memory)
         return genomes, np.ones(len(genomes), dtype=bool)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
@@ -98,7 +98,7 @@ class LevelsLever(Branching):
             genomes = np.where(inside, np.where(rng.random((count, 1)) < 0.5, shifted, genomes + side), genomes)
         return genomes
 
-    def resembling(self, values: Array, leanings: Array) -> Array:
+    def approximate(self, values: Array, leanings: Array) -> Array:
         strengths = np.append(self._rest, self._values[1:])
         stages = np.argsort(strengths)
         places = np.interp(values, strengths[stages], np.arange(len(stages)))
@@ -116,7 +116,7 @@ class LevelsLever(Branching):
         drafts[:, index] = stages
         return parents, drafts
 
-    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+    def dominance_key(self, drafts: Array, memory: Array, t: float) -> Array:
         return memory if self._hold > 1 else memory[:, :0]
 
     def finish(self, drafts: Array) -> Array:

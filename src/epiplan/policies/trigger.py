@@ -9,8 +9,8 @@ from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
-from epiplan.policies.choice import Choice
-from epiplan.policies.discrete import REST, Branching, Discrete
+from epiplan.policies.discrete import REST, BranchingLaw, Discrete
+from epiplan.policies.domain import Domain
 
 _TIER, _CHOSEN, _QUEUE = 0, 1, 2
 
@@ -19,9 +19,9 @@ _TIER, _CHOSEN, _QUEUE = 0, 1, 2
 class Tier:
     """Without an `off`, it is whatever `on` is."""
 
-    level: Choice
-    on: Choice
-    off: Choice | None = None
+    level: Domain
+    on: Domain
+    off: Domain | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,8 @@ class Trigger(Discrete):
     def strongest(self) -> Array:
         return np.array([tiers[-1].level.high for tiers in self.groups])
 
-    def lever(self, control: Control, group: int) -> "TriggerLever":
-        return TriggerLever(control, group, self)
+    def law(self, control: Control, group: int) -> "TriggerLaw":
+        return TriggerLaw(control, group, self)
 
     def _reaching(self, high: Array) -> "Trigger":
         pairs = zip(self.groups, high.tolist(), strict=True)
@@ -54,7 +54,7 @@ class Trigger(Discrete):
         return later if later and later.start + self.delay < later.end - SAME_MOMENT else None
 
 
-class TriggerLever(Branching):
+class TriggerLaw(BranchingLaw):
     """The genome is each tier's level, then each `on`, then each `off` that is given.
 
     A draft keeps a range for each threshold, and splits it when the signal falls inside. So even a continuous
@@ -91,7 +91,7 @@ class TriggerLever(Branching):
     def memory(self, count: int) -> Array:
         return np.zeros((count, _QUEUE + self._queue))
 
-    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+    def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         if self._reads[index]:
             self._choose(genomes, memory, index, signal)
         if self._in_force[index] < 0 or index == len(self.moments) - 1:
@@ -116,7 +116,7 @@ class TriggerLever(Branching):
         genomes, tiers = genomes.copy(), len(self._on)
         genomes[:, :tiers].sort(axis=1)
         genomes[:, tiers : 2 * tiers].sort(axis=1)
-        genomes = np.minimum(self.snapped(genomes), self._highest())
+        genomes = np.minimum(self.project(genomes), self._highest())
         for tier in range(1, tiers):
             genomes[:, tier] = np.maximum(genomes[:, tier], self.genes[tier].above(genomes[:, tier - 1]))
         genomes[:, tiers:] = np.maximum(genomes, self._ranges()[0, len(self.genes) :])[:, tiers:]
@@ -145,7 +145,7 @@ class TriggerLever(Branching):
             bottoms[:, high] = self.genes[high].at_least(np.maximum(bottoms[:, low], bottoms[:, high]))
         return drafts
 
-    def utmost(self) -> Array:
+    def strongest(self) -> Array:
         return np.array([gene.high if index in self.strengths else gene.low for index, gene in enumerate(self.genes)])
 
     def choices(self, genome: Array) -> Any:
@@ -158,12 +158,12 @@ class TriggerLever(Branching):
         drafts[:, : len(self._on)] = rising
         return drafts
 
-    def loosened(self, rng: np.random.Generator, genomes: Array) -> Array:
+    def neighbourhood(self, rng: np.random.Generator, genomes: Array) -> Array:
         """Some thresholds are open, and the others may move a little."""
         tiers, (tops, bottoms) = len(self._on), self._ranges().reshape(2, -1)
         reach = np.where(rng.random(genomes.shape) < 2.5 / (len(self.genes) - tiers), 1.0, 0.02) * (tops - bottoms)
         reach[:, :tiers] = 0.0
-        ends = (self.snapped(np.clip(genomes + side * reach, bottoms, tops)) for side in (1, -1))
+        ends = (self.project(np.clip(genomes + side * reach, bottoms, tops)) for side in (1, -1))
         return self._tightened(np.hstack(list(ends)))
 
     def branch(self, drafts: Array, memory: Array, index: int, signal: Array) -> tuple[Array, Array]:
@@ -192,7 +192,7 @@ class TriggerLever(Branching):
         drafts[rows] = self._tightened(missed)
         return np.append(parents, parents[rows]), drafts
 
-    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+    def dominance_key(self, drafts: Array, memory: Array, t: float) -> Array:
         return np.column_stack([memory[:, _TIER], self._may_lift(memory, t), drafts[:, : len(self._on)]])
 
     def finish(self, drafts: Array) -> Array:

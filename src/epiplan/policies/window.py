@@ -9,8 +9,8 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
-from epiplan.policies.choice import Choice
-from epiplan.policies.discrete import REST, Branching, Discrete
+from epiplan.policies.discrete import REST, BranchingLaw, Discrete
+from epiplan.policies.domain import Domain
 
 _NEAR = 4 * SAME_MOMENT  # a start plus a length carries the rounding of both
 
@@ -19,9 +19,9 @@ _NEAR = 4 * SAME_MOMENT  # a start plus a length carries the rounding of both
 class Orders:
     """One group's options. A range of starts or lengths stands for the whole periods in it."""
 
-    level: Choice
-    start: Choice
-    length: Choice
+    level: Domain
+    start: Domain
+    length: Domain
     after: float | None = None
 
 
@@ -40,8 +40,8 @@ class Window(Discrete):
     def strongest(self) -> Array:
         return np.array([orders.level.high for orders in self.groups])
 
-    def lever(self, control: Control, group: int) -> "WindowLever":
-        return WindowLever(control, group, self.groups[group], self.count)
+    def law(self, control: Control, group: int) -> "WindowLaw":
+        return WindowLaw(control, group, self.groups[group], self.count)
 
     def _reaching(self, high: Array) -> "Window":
         pairs = zip(self.groups, high.tolist(), strict=True)
@@ -52,10 +52,10 @@ class Window(Discrete):
 
     def postponed(self, control: Control, t: float) -> Control | None:
         later = super().postponed(control, t)
-        return later if later and any(self.lever(later, group).starts.size for group in range(control.size)) else None
+        return later if later and any(self.law(later, group).starts.size for group in range(control.size)) else None
 
 
-class WindowLever(Branching):
+class WindowLaw(BranchingLaw):
     """The genome is the level, then each order's start, then each order's length. Length 0 is no order.
 
     In a draft, an order that is still in force has an infinite length.
@@ -78,9 +78,9 @@ class WindowLever(Branching):
         # Two orders back to back are then the same as one.
         self._any_length = orders.length.values is None and self.lengths.size == periods.size
 
-        start = Choice.among(self.starts if self.starts.size else control.start)
+        start = Domain.among(self.starts if self.starts.size else control.start)
         lengths = self.lengths if self.starts.size else np.empty(0)
-        length = Choice.among(np.append(lengths, 0.0) if self._optional else lengths)
+        length = Domain.among(np.append(lengths, 0.0) if self._optional else lengths)
         self.genes = (orders.level, *[start] * self._count, *[length] * self._count)
         self.stated = all(choice.stated for choice in (orders.level, orders.start, orders.length))
         self.moments = edges(start.low, control.end, self.starts, self._ends())
@@ -99,7 +99,7 @@ class WindowLever(Branching):
     def _orders(self, genomes: Array) -> tuple[Array, Array]:
         return genomes[:, 1 : 1 + self._count], genomes[:, 1 + self._count :]
 
-    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+    def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         t, (starts, lengths) = self.moments[index], self._orders(genomes)
         begun = (starts < t + _NEAR) & (lengths > 0)
         value = np.where(begun.any(axis=1), self._after, REST)
@@ -109,7 +109,7 @@ class WindowLever(Branching):
 
     def repair(self, genomes: Array) -> tuple[Array, Array]:
         """Puts orders in sequence, moves each clear of the one before, and shortens it until it fits."""
-        genomes = self.snapped(genomes)
+        genomes = self.project(genomes)
         starts, lengths = self._orders(genomes)
         start, length = self.genes[1], self.genes[-1]
         sequence = np.argsort(np.where(lengths > 0, starts, np.inf), axis=1, kind="stable")
@@ -135,10 +135,10 @@ class WindowLever(Branching):
         lengths -= (starts - before) * (rng.random(starts.shape) < 0.5) * (lengths > 0)
         return moved
 
-    def utmost(self) -> Array:
+    def strongest(self) -> Array:
         return np.repeat([self.genes[0].high, self.genes[1].low, self.genes[-1].high], [1, self._count, self._count])
 
-    def resembling(self, values: Array, leanings: Array) -> Array:
+    def approximate(self, values: Array, leanings: Array) -> Array:
         """One order at the highest value that is allowed, centred on the effort, and with about as much of it."""
         level, every = float(self.genes[0].nearest(values.max())), self.control.every
         effort = (values - self.control.rest.at(self.control.moments)[self.row - self.control.rows.start]).clip(0)
@@ -189,7 +189,7 @@ class WindowLever(Branching):
         stays[rows] = self._fits(start, longer) & (not last)
         return np.append(np.flatnonzero(stays), rows[ends]), np.vstack([drafts[stays], ended])
 
-    def phase(self, drafts: Array, memory: Array, t: float) -> Array:
+    def dominance_key(self, drafts: Array, memory: Array, t: float) -> Array:
         starts, lengths = self._orders(drafts)
         used, running = (lengths > 0).sum(axis=1), np.isinf(lengths)
         since = (running * (1.0 if self._any_length else starts + 1)).sum(axis=1)
@@ -199,7 +199,7 @@ class WindowLever(Branching):
         return drafts
 
 
-def _within(choice: Choice, whole_periods: Array, low: float, high: float) -> Array:
+def _within(choice: Domain, whole_periods: Array, low: float, high: float) -> Array:
     values = whole_periods if choice.values is None else choice.values
     return values[(values > max(low, choice.low) - SAME_MOMENT) & (values < min(high, choice.high) + SAME_MOMENT)]
 

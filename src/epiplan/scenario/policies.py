@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.model import groups
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
-from epiplan.policies.choice import Choice
+from epiplan.policies.domain import Domain
 from epiplan.policies.levels import Levels
 from epiplan.policies.trigger import Tier, Trigger
 from epiplan.policies.window import Orders, Window
@@ -49,12 +49,12 @@ class _Reader:
     def span(self, entry: Entry) -> Array:
         return np.array([self._scope.on_grid(t, entry) for t in self.duration(entry).tolist()])
 
-    def levels(self, entry: Entry) -> list[Choice]:
+    def levels(self, entry: Entry) -> list[Domain]:
         if not entry:
             raise entry.mismatch("a number, a list of numbers, or { min, max }")
         return self.choices(entry, self.level, (self._control.low, self._control.high))
 
-    def times(self, entry: Entry, read: Callable[[Entry], Array]) -> list[Choice]:
+    def times(self, entry: Entry, read: Callable[[Entry], Array]) -> list[Domain]:
         if entry.is_table and entry["step"]:
             self.span(entry["step"])
         first = self._control.start if read == self.moment else 0.0
@@ -64,12 +64,12 @@ class _Reader:
 
     def choices(
         self, entry: Entry, read: Callable[[Entry], Array], ends: tuple[Array, Array] | None = None
-    ) -> list[Choice]:
+    ) -> list[Domain]:
         """`ends` stand in for a `min` or `max` that is left out."""
         if entry.is_list:
-            return [Choice.among(row) for row in self.listed(entry, read)]
+            return [Domain.among(row) for row in self.listed(entry, read)]
         if not entry.is_table and (entry or not ends):
-            return [Choice.among(value) for value in read(entry)]
+            return [Domain.among(value) for value in read(entry)]
         entry.only("min", "max", "step")
         low, high = (ends[i] if ends and not entry[key] else read(entry[key]) for i, key in enumerate(("min", "max")))
         low, high = low if entry["min"] else np.minimum(low, high), high if entry["max"] else np.maximum(low, high)
@@ -77,14 +77,14 @@ class _Reader:
             message = f"the range is empty: min is {low[group]:g} and max is {high[group]:g}"
             raise entry["max"].error(message, "Make max at least min.")
         ranges = zip(low.tolist(), high.tolist(), strict=True)
-        return [self._stepped(entry["step"], *each) if entry["step"] else Choice.between(*each) for each in ranges]
+        return [self._stepped(entry["step"], *each) if entry["step"] else Domain.between(*each) for each in ranges]
 
     def listed(self, entry: Entry, read: Callable[[Entry], Array]) -> Array:
         if not entry.elements():
             raise entry.error("the list is empty", "Give at least one value.")
         return np.column_stack([read(element) for element in entry.elements()])
 
-    def _stepped(self, entry: Entry, low: float, high: float) -> Choice:
+    def _stepped(self, entry: Entry, low: float, high: float) -> Domain:
         step = self._scope.positive(entry)
         steps = (high - low) / step + 1e-9
         if steps >= MAX_OPTIONS:
@@ -92,7 +92,7 @@ class _Reader:
             raise entry.error(f"a step of {step:g} gives more than {MAX_OPTIONS:,} values", hint)
         # Rounded, so that 0.1 + 2 * 0.1 is the 0.3 that a condition such as u > 0.3 means.
         digits = min(12 - math.floor(math.log10(max(abs(low), abs(high), step))), 300)
-        return Choice.among(np.clip(np.round(low + step * np.arange(int(steps) + 1), digits), low, high))
+        return Domain.among(np.clip(np.round(low + step * np.arange(int(steps) + 1), digits), low, high))
 
 
 def read_window(entry: Entry, control: Control, scope: Scope) -> Window:
@@ -103,11 +103,11 @@ def read_window(entry: Entry, control: Control, scope: Scope) -> Window:
     count = scope.whole(entry["count"], least=1) if entry["count"] else None
     window = Window(tuple(map(Orders, levels, starts, lengths, afters)), count)
     for group, orders in enumerate(window.groups):
-        lever = window.lever(control, group)
-        if not lever.starts.size and orders.length.high > 0:
-            key = "start" if lever.lengths.size and entry["start"] else "length"
+        law = window.law(control, group)
+        if not law.starts.size and orders.length.high > 0:
+            key = "start" if law.lengths.size and entry["start"] else "length"
             clock, every = scope.clock, scope.clock.span(control.every)
-            message = f"no order of {lever.name} fits from {clock.when(control.start)} until {clock.when(control.end)}"
+            message = f"no order of {law.name} fits from {clock.when(control.start)} until {clock.when(control.end)}"
             hint = f"Change `start`, `length`, `from` or `until`. A range moves in whole periods of {every}."
             raise entry[key].error(message, hint)
     return window

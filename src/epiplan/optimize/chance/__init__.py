@@ -8,7 +8,7 @@ from epiplan.model.problem import Plan, Problem
 from epiplan.optimize.chance.hedging import Hedger
 from epiplan.optimize.chance.racing import idlest, race
 from epiplan.optimize.chance.rehearsal import Proposal, Rehearsal, best_of
-from epiplan.optimize.search.space import discrete_levers
+from epiplan.optimize.search.space import discrete_laws
 
 __all__ = ["Proposal", "Rehearsal", "solve_under_risk"]
 
@@ -19,13 +19,13 @@ def solve_under_risk(rehearsal: Rehearsal, problem: Problem, thorough: bool = Tr
     `problem` is the rehearsal's, or that problem with other controls. Unless `thorough`, a plan that does not hold
     may not have the least risk.
     """
-    levers = discrete_levers(problem)
+    laws = discrete_laws(problem)
     free = [control for control in problem.controls if control.policy.decisions == "continuous"]
-    if not levers and not free:
+    if not laws and not free:
         return Proposal(Plan(problem.rest, "proven"), problem.rest, rehearsal.trial(problem.rest))
-    if not any(lever.signal for lever in levers):
+    if not any(law.signal for law in laws):
         hedged = Hedger(rehearsal, problem).best(thorough)
-        doubtful = levers and not free and hedged.plan.optimality == "heuristic"
+        doubtful = laws and not free and hedged.plan.optimality == "heuristic"
         return best_of([hedged, race(rehearsal, problem)[1]]) if doubtful else hedged
     rules, raced = race(rehearsal, problem)
     if not free:

@@ -26,7 +26,7 @@ _Finalists = dict[bytes, tuple[Rules, Proposal]]
 def race(rehearsal: Rehearsal, problem: Problem) -> tuple[Rules, Proposal]:
     """Chooses every discrete control of `problem`; the others stay at rest."""
     space = Space(problem)
-    if all(lever.stated for lever in space.levers):
+    if all(law.stated for law in space.laws):
         rules, proposal = _tried(rehearsal, space, np.array([gene.high for gene in space.genes]))
         return rules, proposal.claiming("proven")
     runs, finalists = _WORK / rehearsal.ensemble.work, _Finalists()
@@ -110,5 +110,5 @@ def _try_finalists(rehearsal: Rehearsal, space: Space, form: Form, tried: _Final
 def _tried(rehearsal: Rehearsal, space: Space, genome: Array) -> tuple[Rules, Proposal]:
     rules = Rules(space, genome)
     plan = rules.plan()
-    course = rules.course if any(lever.signal for lever in space.levers) else plan.schedule
+    course = rules.course if any(law.signal for law in space.laws) else plan.schedule
     return rules, Proposal(plan, course, rehearsal.trial(course))

@@ -9,7 +9,7 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.search import Loop, Space, enact
-from epiplan.optimize.search.space import discrete_levers
+from epiplan.optimize.search.space import discrete_laws
 from epiplan.simulation.batch import Batch, Runs
 
 
@@ -21,15 +21,15 @@ class Rules:
     @staticmethod
     def stated(problem: Problem) -> "Rules | None":
         """The policies that leave nothing to choose, if any of them reacts to the epidemic."""
-        levers = [lever for lever in discrete_levers(problem) if lever.stated]
-        if not any(lever.signal for lever in levers):
+        laws = [law for law in discrete_laws(problem) if law.stated]
+        if not any(law.signal for law in laws):
             return None
-        space = Space(problem, levers)
+        space = Space(problem, laws)
         return Rules(space, np.array([gene.high for gene in space.genes]))
 
     @property
     def rows(self) -> list[int]:
-        return [lever.row for lever in self.space.levers]
+        return [law.row for law in self.space.laws]
 
     def course(self, batch: Batch, p: Array) -> Runs:
         return Loop(self.space, batch).run(self.genome[None], p).runs
@@ -47,7 +47,7 @@ class Rules:
         """The same rules, with the other controls following `schedule`."""
         problem = self.space.problem
         others = {c.name: schedule.rows(c.rows) for c in problem.controls if c.rows.start not in self.rows}
-        return Rules(Space(problem.fixing(others), self.space.levers), self.genome)
+        return Rules(Space(problem.fixing(others), self.space.laws), self.genome)
 
     def without(self, problem: Problem) -> Problem:
         """`problem` with nothing left to decide in the controls that the rules set."""

@@ -7,7 +7,7 @@ import numpy as np
 from epiplan.model import graph
 from epiplan.model.graph import Node
 from epiplan.optimize.search.loop import Loop
-from epiplan.policies.discrete import Lever
+from epiplan.policies.discrete import ControlLaw
 from epiplan.simulation.batch import Batch
 from epiplan.simulation.methods import Method, euler, runge_kutta
 
@@ -20,18 +20,18 @@ _MOST_BYTES = 40e6  # of one batch; a few copies of it are alive at a time
 
 class Effort:
     def __init__(self, loop: Loop, batch: Batch) -> None:
-        model, levers = batch.problem.model, loop.space.levers
+        model, laws = batch.problem.model, loop.space.laws
         steps = len(batch.stepping.divide(loop.moments)) - 1
         stages, looks = _STAGES.get(batch.stepping.method, (16, 3))
         curves = [total.args[0] for total in batch.totals if "x" in total.args[0].reads]
         step = stages * (_work([model.rates]) + np.array([8, 5 * model.initial.size]))
         step += looks * (_work(curves) + np.array([8 * len(curves), 4 * sum(curve.size for curve in curves)]))
-        turns = sum(len(lever.moments) * _turn(lever) for lever in levers)
+        turns = sum(len(law.moments) * _turn(law) for law in laws)
         calls, values = steps * step + len(loop.moments) * np.array([50, 20]) + turns
         self._overhead, self._each = float(calls * _PER_CALL), float(values * _PER_VALUE)
         # Runs branch before they are thinned, so a long list of levels must make batches narrower.
-        self._fan = max(1.0, max(lever.options for lever in levers) / 6)
-        remembered = sum(lever.memory(1).size for lever in levers)
+        self._fan = max(1.0, max(law.options for law in laws) / 6)
+        remembered = sum(law.memory(1).size for law in laws)
         self.bytes_each = 8 * (2 * len(loop.space.genes) + remembered + int(_work([model.rates, *curves])[1]) + 20)
 
     def seconds(self, width: int) -> float:
@@ -46,9 +46,9 @@ class Effort:
         return max(int(self.width(seconds, least, most) / self._fan), 4)
 
 
-def _turn(lever: Lever) -> graph.Array:
-    """The calls and values of one lever's turn. A rule compares its signal with each threshold."""
-    return np.array([25, 90]) + np.array([3, 20]) * len(lever.genes) * bool(lever.signal)
+def _turn(law: ControlLaw) -> graph.Array:
+    """The calls and values of one law's turn. A rule compares its signal with each threshold."""
+    return np.array([25, 90]) + np.array([3, 20]) * len(law.genes) * bool(law.signal)
 
 
 def _work(roots: Sequence[Node]) -> graph.Array:

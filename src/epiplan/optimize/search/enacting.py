@@ -9,7 +9,7 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.search.loop import Loop
-from epiplan.optimize.search.space import Space, discrete_levers
+from epiplan.optimize.search.space import Space, discrete_laws
 from epiplan.simulation.batch import Runs
 from epiplan.simulation.methods import runge_kutta
 from epiplan.simulation.stepping import Stepping
@@ -23,7 +23,7 @@ class _Accurate:
 
     def __init__(self, space: Space) -> None:
         self._problem = problem = space.problem
-        self._last = max((lever.moments[-1] for lever in space.levers if lever.signal), default=0.0)
+        self._last = max((law.moments[-1] for law in space.laws if law.signal), default=0.0)
         self._pieces = Stepping(runge_kutta, problem.clock.step or problem.end / _PIECES)
 
     def start(self, p: Array | None = None) -> Runs:
@@ -51,15 +51,15 @@ def enact(space: Space, genome: Array, optimality: str | None = None, p: Array |
     # Beyond the run, controls that were at rest go on following it; a window's `after` stays.
     times = edges(0.0, np.inf, schedule.times, problem.rest.times)[:-1]
     resting = np.ones(len(schedule.values), dtype=bool)
-    resting[[lever.row for lever in space.levers]] = np.isnan(front.values[0])
+    resting[[law.row for law in space.laws]] = np.isnan(front.values[0])
     values = np.where(resting[:, None] & (times > problem.end), problem.rest.at(times), schedule.at(times))
     return Plan(Schedule(times, values).merged(), optimality, space.choices(genome))
 
 
 def stated_plan(problem: Problem) -> Plan:
     """Policies that leave nothing to choose run as they are stated; all other controls rest."""
-    levers = [lever for lever in discrete_levers(problem) if lever.stated]
-    if not levers:
+    laws = [law for law in discrete_laws(problem) if law.stated]
+    if not laws:
         return Plan(problem.rest)
-    space = Space(problem, levers)
+    space = Space(problem, laws)
     return enact(space, np.array([gene.high for gene in space.genes]))

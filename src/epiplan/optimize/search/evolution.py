@@ -29,7 +29,7 @@ def search(
         starts.insert(0, seeds[: width // 2 + 1])
     found = scored(scorer, space.valid(np.vstack(starts))[: max(width, 16)], width)
     tunings = rounds // 4 if space.tunable else 0
-    merges = (rounds - tunings) * (len(space.levers) - 1) // (len(space.levers) + 4)
+    merges = (rounds - tunings) * (len(space.laws) - 1) // (len(space.laws) + 4)
     found = _evolve(space, scorer, Found(found.genomes, found.keys), rng, width, rounds - tunings - merges)
     found = merge_moves(space, scorer, found, rng, width, merges)
     return tune(space, scorer, found, rng, width, tunings)

@@ -5,14 +5,14 @@ import numpy as np
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
-from epiplan.policies.choice import Choice
-from epiplan.policies.discrete import REST, Lever
+from epiplan.policies.discrete import REST, ControlLaw
+from epiplan.policies.domain import Domain
 from epiplan.policies.free import Free
 
 _MOST_MOVES = 100
 
 
-class Knots(Lever):
+class Knots(ControlLaw):
     """The genome is a value for each of a few even stretches. Under `max_change`, the control moves towards it."""
 
     def __init__(self, control: Control, group: int, count: int) -> None:
@@ -21,7 +21,7 @@ class Knots(Lever):
         change, periods = control.policy.max_change, len(control.moments)
         self._change = np.inf if change is None else float(change[group])
         self._group, self._before = group, float(control.rest.before(control.start)[group, 0])
-        self.genes = (Choice.between(float(control.low[group]), float(control.high[group])),) * min(count, periods)
+        self.genes = (Domain.between(float(control.low[group]), float(control.high[group])),) * min(count, periods)
         moves = np.arange(0, periods, -(-periods // _MOST_MOVES))
         self._stretches = moves * len(self.genes) // periods
         self.moments = np.append(control.moments[moves], control.end)
@@ -29,7 +29,7 @@ class Knots(Lever):
     def memory(self, count: int) -> Array:
         return np.full((count, 1), self._before)
 
-    def act(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
+    def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         if index == len(self._stretches):
             return np.full(len(genomes), REST)
         reachable = np.clip(

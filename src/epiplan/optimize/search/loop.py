@@ -1,4 +1,4 @@
-"""Runs candidates in closed loop: at each moment the levers act, and then the model moves on."""
+"""Runs candidates in closed loop: at each moment the laws act, and then the model moves on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,11 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from epiplan.model import graph
+from epiplan.model.agent import Observation
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.optimize.search.space import Space
-from epiplan.policies.discrete import REST
+from epiplan.policies.discrete import REST, LawAgent
 from epiplan.simulation.batch import Runs
 
 
@@ -27,7 +28,7 @@ class Mover(Protocol):
 class Front:
     """Candidates under way. But for `runs`, arrays have a row for each.
 
-    `values` is what each lever has set, or REST. `history` is when any first left rest, how many switches there
+    `values` is what each law has set, or REST. `history` is when any first left rest, how many switches there
     have been, and the sum of their times.
     """
 
@@ -47,18 +48,18 @@ class Front:
 
 
 class Loop:
-    """`turns[k]` lists the levers that act at `moments[k]`, each with the index of that moment among its own."""
+    """`turns[k]` lists the laws that act at `moments[k]`, each with the index of that moment among its own."""
 
     def __init__(self, space: Space, mover: Mover) -> None:
         self.space, self.mover, problem = space, mover, space.problem
-        self.moments = edges(0.0, problem.end, problem.rest.times, *(lever.moments for lever in space.levers))
+        self.moments = edges(0.0, problem.end, problem.rest.times, *(law.moments for law in space.laws))
         self.turns: list[list[tuple[int, int]]] = [[] for _ in self.moments]
-        for position, lever in enumerate(space.levers):
-            for index, moment in enumerate(np.searchsorted(self.moments, lever.moments - 2 * SAME_MOMENT).tolist()):
+        for position, law in enumerate(space.laws):
+            for index, moment in enumerate(np.searchsorted(self.moments, law.moments - 2 * SAME_MOMENT).tolist()):
                 self.turns[moment].append((position, index))
-        self._rest, self._rows = problem.rest.at(self.moments), [lever.row for lever in space.levers]
-        self.listens = any(lever.signal for lever in space.levers)
-        self._signals = Program([graph.stack([lever.signal or graph.constant(0.0) for lever in space.levers])])
+        self._rest, self._rows = problem.rest.at(self.moments), [law.row for law in space.laws]
+        self.listens = any(law.signal for law in space.laws)
+        self._signals = Program([graph.stack([law.signal or graph.constant(0.0) for law in space.laws])])
 
     def run(self, genomes: Array, p: Array | None = None, watch: Callable[[Runs], None] | None = None) -> Front:
         """Runs each genome to the end, under each column of open parameters `p`.
@@ -80,13 +81,13 @@ class Loop:
         return front
 
     def start(self, genomes: tuple[Array, ...], p: Array | None = None) -> Front:
-        count, levers = len(genomes[0]), self.space.levers
-        memories = tuple(lever.memory(count) for lever in levers)
+        count, laws = len(genomes[0]), self.space.laws
+        memories = tuple(law.memory(count) for law in laws)
         history = np.tile([self.moments[-1], 0.0, 0.0], (count, 1))
-        return Front(self.mover.start(p), genomes, memories, np.full((count, len(levers)), REST), history)
+        return Front(self.mover.start(p), genomes, memories, np.full((count, len(laws)), REST), history)
 
     def signals(self, front: Front) -> Array:
-        """A row for each lever, read with the controls as they were until now."""
+        """A row for each law, read with the controls as they were until now."""
         if not self.listens:
             return front.values.T
         runs = front.runs
@@ -95,8 +96,9 @@ class Loop:
         return np.broadcast_to(signals, front.values.T.shape)
 
     def act(self, front: Front, position: int, index: int, signal: Array) -> None:
-        """Lets one lever act, in place."""
-        value = self.space.levers[position].act(front.genomes[position], front.memories[position], index, signal)
+        """Lets one law act, in place."""
+        agent = LawAgent(self.space.laws[position], front.genomes[position], front.memories[position])
+        value = agent.act(Observation(front.runs.t, index, signal))
         before, t = front.values[:, position], front.runs.t
         switched = np.flatnonzero((value != before) & ~(np.isnan(value) & np.isnan(before)))
         if switched.size:

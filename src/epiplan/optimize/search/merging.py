@@ -12,7 +12,7 @@ _PATIENCE = 8
 
 
 def merge_moves(space: Space, scorer: Scorer, found: Found, rng: np.random.Generator, width: int, rounds: int) -> Found:
-    """Each round tries moves of single levers, and merges of the best moves that the round before found."""
+    """Each round tries moves of single laws, and merges of the best moves that the round before found."""
     merged, idle = found.genomes[:0], 0
     for _ in range(rounds):
         if idle >= _PATIENCE or progress.seconds_left() <= 0:
@@ -32,7 +32,7 @@ def merge_moves(space: Space, scorer: Scorer, found: Found, rng: np.random.Gener
 
 
 def _merges(space: Space, base: Array, rows: Array, movers: Array) -> Array:
-    """`base` with the best move of one lever, of two, and so on up to all that have one; most first."""
+    """`base` with the best move of one law, of two, and so on up to all that have one; most first."""
     merges = [base]
     for row in np.sort(np.unique(movers, return_index=True)[1]).tolist():
         merges.append(merges[-1].copy())

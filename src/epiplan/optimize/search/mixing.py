@@ -17,7 +17,7 @@ from epiplan.optimize.search.leader import Leader
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.seeding import free_plan
 from epiplan.optimize.search.solving import ROUGH_ACCURACY, ROUGH_DOUBT, best_candidate, evolve
-from epiplan.optimize.search.space import Space, discrete_levers
+from epiplan.optimize.search.space import Space, discrete_laws
 from epiplan.simulation.stepping import choose_stepping
 from epiplan.verify.judge import Verdict, judge
 
@@ -30,7 +30,7 @@ _SHARE = 0.15  # of the usual work, for each discrete search
 def solve_mixed(problem: Problem) -> Verdict:
     mixer = _Mixer(problem)
     everything = mixer.space.listed(_FEW)
-    rules = any(lever.signal for lever in mixer.space.levers)
+    rules = any(law.signal for law in mixer.space.laws)
     if everything is None or rules:
         mixer.search_jointly()
     if everything is None:
@@ -68,7 +68,7 @@ class _Mixer:
     def search_jointly(self) -> None:
         """With the free controls in a few stretches, one search sees how the two kinds trade off."""
         knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
-        joint = Space(self._problem, [*discrete_levers(self._problem), *knots])
+        joint = Space(self._problem, [*discrete_laws(self._problem), *knots])
         leader, genes = Leader(joint), len(self.space.genes)
         evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), leader, 3.0)
         assert leader.genome is not None
@@ -153,7 +153,7 @@ class _Mixer:
             self._consider(genome, judge(self._problem, plan))
             if _same(plan.schedule, solved.plan.schedule):
                 return
-            if not all(lever.stated for lever in space.levers):
+            if not all(law.stated for law in space.laws):
                 # Other thresholds may well give the course that the free controls were fitted to.
                 other, verdict = best_candidate(space, _SHARE / 3, genome[None], self._stepping)
                 self._consider(other, judge(self._problem, verdict.plan))

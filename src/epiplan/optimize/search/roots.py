@@ -6,12 +6,12 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.optimize.search.space import Space
-from epiplan.policies.choice import combinations
-from epiplan.policies.discrete import Branching
+from epiplan.policies.discrete import BranchingLaw
+from epiplan.policies.domain import combinations
 
 
 def roots(space: Space, points: int, most: int, near: Array | None, reach: float) -> tuple[tuple[Array, ...], bool]:
-    """Each lever's drafts, with at most `most` rows, and whether they stand for every candidate.
+    """Each law's drafts, with at most `most` rows, and whether they stand for every candidate.
 
     A continuous level gets up to `points` values, within a share `reach` of its range from that in the genome `near`.
     """
@@ -19,20 +19,20 @@ def roots(space: Space, points: int, most: int, near: Array | None, reach: float
     complete = not space.tunable and math.prod(finite) <= most
     each = most if complete else max(2, int(most ** (1 / len(space.strengths))))
     drafts = []
-    for lever, columns in zip(space.levers, space.columns, strict=True):
-        assert isinstance(lever, Branching)
+    for law, columns in zip(space.laws, space.columns, strict=True):
+        assert isinstance(law, BranchingLaw)
         own = None if near is None else near[columns]
         options = [
             gene.spread(min(each, points) if gene.values is None else each, None if own is None else own[index], reach)
-            for index in lever.strengths
-            for gene in [lever.genes[index]]
+            for index in law.strengths
+            for gene in [law.genes[index]]
         ]
         rows = combinations(options) if math.prod(map(len, options)) <= most else np.empty((0, len(options)))
         if not complete and options:
             # A coarse grid may hold no levels that rise from tier to tier; the strongest valid ones always do.
-            strongest = lever.repair(np.array([[gene.high for gene in lever.genes]]))[0]
-            rows = np.unique(np.vstack([rows, strongest[:, lever.strengths]]), axis=0)
-        drafts.append(lever.roots(rows))
+            strongest = law.repair(np.array([[gene.high for gene in law.genes]]))[0]
+            rows = np.unique(np.vstack([rows, strongest[:, law.strengths]]), axis=0)
+        drafts.append(law.roots(rows))
     counts = [len(own) for own in drafts]
     if math.prod(counts) <= most:
         picks = combinations([np.arange(count) for count in counts]).astype(int)

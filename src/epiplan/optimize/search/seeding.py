@@ -1,4 +1,4 @@
-"""Candidates that resemble the best free plan: the best start where there are too many levers for a tree."""
+"""Candidates that resemble the best free plan: the best start where there are too many laws for a tree."""
 
 from dataclasses import replace
 
@@ -31,8 +31,8 @@ def free_plan(problem: Problem) -> Schedule | None:
 def seeds(space: Space) -> Array:
     """The landmarks, and the free plan rounded in several ways from down to up."""
     landmarks = space.landmarks()
-    if all(lever.signal for lever in space.levers) or not (course := free_plan(space.problem)):
+    if all(law.signal for law in space.laws) or not (course := free_plan(space.problem)):
         return landmarks
     leanings = np.linspace(0.01, 0.99, 25)
-    rows = [lever.resembling(course.at(lever.control.moments)[lever.row], leanings) for lever in space.levers]
+    rows = [law.approximate(course.at(law.control.moments)[law.row], leanings) for law in space.laws]
     return space.valid(np.vstack([np.hstack(rows), landmarks]))

@@ -28,8 +28,8 @@ ROUGH_ACCURACY, ROUGH_DOUBT = 1e-4, 1e-3
 
 # Shares of the work, in the seconds of `Effort`.
 _FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
-# With more levers than this, a sweep of their joint tree finds less than taking turns does, unless it is small.
-_MOST_JOINT_LEVERS, _LARGEST_CROWDED_TREE = 8, math.log(1e6)
+# With more laws than this, a sweep of their joint tree finds less than taking turns does, unless it is small.
+_MOST_JOINT_LAWS, _LARGEST_CROWDED_TREE = 8, math.log(1e6)
 _RESTARTS, _NEARBY_SWEEPS = 3, 6
 _HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
 
@@ -78,8 +78,8 @@ def _lead(
     space: Space, stepping: Stepping, doubt: float, leader: Leader, share: float, known: Array | None
 ) -> tuple[bool, Scoring]:
     """Finds the leader, and says whether it is proven best."""
-    scoring, choosing = Scoring(space, stepping, doubt, overruns=False), sum(not each.stated for each in space.levers)
-    crowded = choosing > _MOST_JOINT_LEVERS and space.log_size > _LARGEST_CROWDED_TREE
+    scoring, choosing = Scoring(space, stepping, doubt, overruns=False), sum(not each.stated for each in space.laws)
+    crowded = choosing > _MOST_JOINT_LAWS and space.log_size > _LARGEST_CROWDED_TREE
     if known is not None or crowded:
         leader.rate(scoring, seeds(space) if known is None else known)
     complete = not crowded and _explore(scoring, leader, True, share)
@@ -98,15 +98,15 @@ def _lead(
 def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
     space, effort = scoring.space, scoring.effort
     take_turns(scoring, leader, share * _TURNS)
-    evolve(scoring, leader, share * _EVOLUTION * min(1 + len(space.levers) // 20, 4))
+    evolve(scoring, leader, share * _EVOLUTION * min(1 + len(space.laws) // 20, 4))
     # Good rules come in several kinds, and a population settles on one. Fresh starts find others.
-    for seed in range(1, 1 + int(share * _RESTARTS) * (scoring.loop.listens and len(space.levers) == 1)):
+    for seed in range(1, 1 + int(share * _RESTARTS) * (scoring.loop.listens and len(space.laws) == 1)):
         if progress.seconds_left() > 0:
             fresh = Leader(space)
             evolve(scoring, fresh, _EVOLUTION / 2, seed)
             leader.rate(scoring, fresh.runners.genomes[:30])
     _sweep_nearby(scoring, leader, share)
-    if space.tunable and len(space.levers) <= _MOST_JOINT_LEVERS:
+    if space.tunable and len(space.laws) <= _MOST_JOINT_LAWS:
         # Now that the levels are about right, the tree may know better dates or thresholds for them.
         before = leader.key
         Tree(scoring, leader, leader.holds).beam(effort.tree_width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
@@ -118,7 +118,7 @@ def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
 
 def _sweep_nearby(scoring: Scoring, leader: Leader, share: float) -> None:
     """A rule's cost jumps as its thresholds move, which misleads evolution; a tree sees every jump nearby."""
-    if len(scoring.space.levers) > _MOST_JOINT_LEVERS:
+    if len(scoring.space.laws) > _MOST_JOINT_LAWS:
         return
     tree, rng, idle = Tree(scoring, leader, leader.holds), np.random.default_rng(0), 0
     for _ in range(_NEARBY_SWEEPS):

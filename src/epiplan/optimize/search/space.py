@@ -9,33 +9,33 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.policies.choice import combinations
-from epiplan.policies.discrete import Discrete, Lever
+from epiplan.policies.discrete import ControlLaw, Discrete
+from epiplan.policies.domain import combinations
 
 _MOST_LISTED_VALUES = 10_000_000
 
 
 class Space:
-    """A candidate is a *genome*: one row of numbers, which holds each lever's genes in turn.
+    """A candidate is a *genome*: one row of numbers, which holds each law's genes in turn.
 
-    `levers` defaults to those of every discrete control. Controls without a lever stay at rest.
+    `laws` defaults to those of every discrete control. Controls without a law stay at rest.
     """
 
-    def __init__(self, problem: Problem, levers: Sequence[Lever] | None = None) -> None:
+    def __init__(self, problem: Problem, laws: Sequence[ControlLaw] | None = None) -> None:
         self.problem = problem
-        self.levers = tuple(discrete_levers(problem) if levers is None else levers)
-        self.genes = tuple(gene for lever in self.levers for gene in lever.genes)
-        ends = np.cumsum([0, *(len(lever.genes) for lever in self.levers)]).tolist()
+        self.laws = tuple(discrete_laws(problem) if laws is None else laws)
+        self.genes = tuple(gene for law in self.laws for gene in law.genes)
+        ends = np.cumsum([0, *(len(law.genes) for law in self.laws)]).tolist()
         self.columns = list(map(slice, ends, ends[1:]))
 
     def parts(self, genomes: Array) -> list[Array]:
-        """Each lever's own columns."""
+        """Each law's own columns."""
         return [genomes[..., columns] for columns in self.columns]
 
     @cached_property
     def strengths(self) -> list[int]:
         """The columns that are levels of a control and are left to choose."""
-        columns = (at.start + i for lever, at in zip(self.levers, self.columns, strict=True) for i in lever.strengths)
+        columns = (at.start + i for law, at in zip(self.laws, self.columns, strict=True) for i in law.strengths)
         return [column for column in columns if not self.genes[column].stated]
 
     @cached_property
@@ -45,7 +45,7 @@ class Space:
 
     def repair(self, rows: Array) -> tuple[Array, Array]:
         """Genomes near any rows of numbers, and which of them are valid."""
-        repaired = [lever.repair(part) for lever, part in zip(self.levers, self.parts(rows), strict=True)]
+        repaired = [law.repair(part) for law, part in zip(self.laws, self.parts(rows), strict=True)]
         return np.hstack([genomes for genomes, _ in repaired]), np.all([valid for _, valid in repaired], axis=0)
 
     def valid(self, rows: Array) -> Array:
@@ -71,33 +71,33 @@ class Space:
         even = low + np.linspace(0, 1, 5)[:, None] * (high - low)
         strong = even.copy()
         strong[:, self.strengths] = high[self.strengths]
-        return self.valid(np.vstack([even, strong, np.hstack([lever.utmost() for lever in self.levers])]))
+        return self.valid(np.vstack([even, strong, np.hstack([law.strongest() for law in self.laws])]))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Random genomes. In half of them, the groups of a control act alike."""
-        rows = np.hstack([lever.sample(rng, count) for lever in self.levers])
+        rows = np.hstack([law.sample(rng, count) for law in self.laws])
         parts = self.parts(rows[: count // 2])
         for before, after in self._neighbours:
             parts[after][:] = parts[before]
         return self.valid(rows)
 
     def mutate_singly(self, rng: np.random.Generator, genome: Array, count: int) -> tuple[Array, Array]:
-        """Rows, to be repaired, in each of which one lever has moved; and which lever that is."""
+        """Rows, to be repaired, in each of which one law has moved; and which law that is."""
         rows, movers = (
             np.tile(genome, (count, 1)),
-            (np.arange(count) + rng.integers(len(self.levers))) % len(self.levers),
+            (np.arange(count) + rng.integers(len(self.laws))) % len(self.laws),
         )
-        for index, (lever, part) in enumerate(zip(self.levers, self.parts(rows), strict=True)):
-            part[movers == index] = lever.mutate(rng, part[movers == index])
+        for index, (law, part) in enumerate(zip(self.laws, self.parts(rows), strict=True)):
+            part[movers == index] = law.mutate(rng, part[movers == index])
         return rows, movers
 
     def mutate(self, rng: np.random.Generator, genomes: Array) -> Array:
-        """Rows near the given ones, to be repaired: one lever moves or a few, or all groups of a control alike."""
+        """Rows near the given ones, to be repaired: one law moves or a few, or all groups of a control alike."""
         rows, count = genomes.copy(), len(genomes)
-        certain, before, parts = rng.integers(len(self.levers), size=count), self.parts(genomes), self.parts(rows)
-        for index, lever in enumerate(self.levers):
-            moved = np.flatnonzero((certain == index) | (rng.random(count) < 0.7 / len(self.levers)))
-            parts[index][moved] = lever.mutate(rng, parts[index][moved])
+        certain, before, parts = rng.integers(len(self.laws), size=count), self.parts(genomes), self.parts(rows)
+        for index, law in enumerate(self.laws):
+            moved = np.flatnonzero((certain == index) | (rng.random(count) < 0.7 / len(self.laws)))
+            parts[index][moved] = law.mutate(rng, parts[index][moved])
         alike = rng.random(count) < 0.25
         for first, second in self._neighbours:
             parts[second][alike] = (before[second] + parts[first] - before[first])[alike]
@@ -105,18 +105,18 @@ class Space:
 
     @cached_property
     def _neighbours(self) -> list[tuple[int, int]]:
-        """Levers in turn that are groups of one control, with genomes of one shape."""
-        kinds = [(lever.control.name, len(lever.genes)) for lever in self.levers]
+        """Laws in turn that are groups of one control, with genomes of one shape."""
+        kinds = [(law.control.name, len(law.genes)) for law in self.laws]
         return [(index - 1, index) for index in range(1, len(kinds)) if kinds[index - 1] == kinds[index]]
 
     def choices(self, genome: Array) -> dict[str, Any]:
-        shown = ((lever.name, lever.choices(part)) for lever, part in zip(self.levers, self.parts(genome), strict=True))
+        shown = ((law.name, law.choices(part)) for law, part in zip(self.laws, self.parts(genome), strict=True))
         return {name: choices for name, choices in shown if choices is not None}
 
 
-def discrete_levers(problem: Problem) -> list[Lever]:
+def discrete_laws(problem: Problem) -> list[ControlLaw]:
     return [
-        control.policy.lever(control, group)
+        control.policy.law(control, group)
         for control in problem.controls
         if isinstance(control.policy, Discrete)
         for group in range(control.size)

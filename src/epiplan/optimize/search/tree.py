@@ -15,7 +15,7 @@ from epiplan.optimize.search.roots import roots
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.space import first_of_each
 from epiplan.optimize.search.thinning import Thinner
-from epiplan.policies.discrete import Branching
+from epiplan.policies.discrete import BranchingLaw
 
 _WORTH_PRUNING = 50
 _MOST_WAITING_BYTES = 400e6
@@ -37,7 +37,7 @@ class Tree:
 
     def __init__(self, scoring: Scoring, leader: Leader, insist: bool) -> None:
         self._scoring, self._loop, self._leader, self._insist = scoring, scoring.loop, leader, insist
-        self._levers = [lever for lever in scoring.space.levers if isinstance(lever, Branching)]
+        self._laws = [law for law in scoring.space.laws if isinstance(law, BranchingLaw)]
         problem, batch = scoring.space.problem, scoring.batch
         self._pruner, self._cost_so_far, self._thinner = Pruner(scoring, leader, insist), CostSoFar(batch), Thinner()
         budgets = graph.totals_in([limit.excess for limit in problem.limits])
@@ -54,15 +54,15 @@ class Tree:
         return self._explore(start, width, None, max(whole, width))
 
     def nearby(self, width: int, rng: np.random.Generator) -> bool:
-        """One sweep of the candidates near the best so far. Says whether the levers have such a sweep."""
+        """One sweep of the candidates near the best so far. Says whether the laws have such a sweep."""
         runners = self._leader.runners
         kinds = runners.genomes[first_of_each(runners.keys[:, :3])]
         genomes = kinds[(len(kinds) ** rng.random(width // 300 + 1) ** 2).astype(int) - 1]
-        parts = zip(self._levers, self._scoring.space.parts(genomes), strict=True)
-        drafts = tuple(own for lever, part in parts if (own := lever.loosened(rng, part)) is not None)
-        if len(drafts) == len(self._levers):
+        parts = zip(self._laws, self._scoring.space.parts(genomes), strict=True)
+        drafts = tuple(own for law, part in parts if (own := law.neighbourhood(rng, part)) is not None)
+        if len(drafts) == len(self._laws):
             self._explore((self._loop.start(drafts), False), width, None, width)
-        return len(drafts) == len(self._levers)
+        return len(drafts) == len(self._laws)
 
     def exhaust(self, width: int, seconds: float) -> Pass:
         """Every candidate, `width` runs at a time, unless that takes more work than `seconds`."""
@@ -99,7 +99,7 @@ class Tree:
                     outcome.seconds += effort.seconds(len(front)) / len(loop.moments)
                     front, moment, turn = self._pruned(loop.advance(front, moment), moment), moment + 1, 0
                 else:
-                    parts = [lever.finish(drafts) for lever, drafts in zip(self._levers, front.genomes, strict=True)]
+                    parts = [law.finish(drafts) for law, drafts in zip(self._laws, front.genomes, strict=True)]
                     verdicts = 3 if self._scoring.space.tunable or not outcome.complete else _VERDICTS
                     self._leader.offer(self._scoring, np.hstack(parts), front, verdicts)
                     break
@@ -107,9 +107,7 @@ class Tree:
 
     def _branched(self, front: Front, position: int, index: int) -> Front:
         signal = self._loop.signals(front)[position]
-        parents, drafts = self._levers[position].branch(
-            front.genomes[position], front.memories[position], index, signal
-        )
+        parents, drafts = self._laws[position].branch(front.genomes[position], front.memories[position], index, signal)
         others = (*front.genomes[:position], np.empty((len(front), 0)), *front.genomes[position + 1 :])
         if len(parents) != len(front) or (parents != np.arange(len(front))).any():
             front = replace(front, genomes=others).take(parents)
@@ -134,8 +132,8 @@ class Tree:
             np.broadcast_to(each, (len(each), count)) for each in (runs.x, *(runs.tallies[i] for i in self._budgets))
         ]
         phases = [
-            lever.phase(drafts, memory, runs.t)
-            for lever, drafts, memory in zip(self._levers, front.genomes, front.memories, strict=True)
+            law.dominance_key(drafts, memory, runs.t)
+            for law, drafts, memory in zip(self._laws, front.genomes, front.memories, strict=True)
         ]
         if turn or self._varies:
             phases.append(np.nan_to_num(front.values, nan=np.inf))

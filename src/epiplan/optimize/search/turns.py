@@ -1,4 +1,4 @@
-"""With many levers the joint tree is out of reach, but each lever's own is not. So they take turns."""
+"""With many laws the joint tree is out of reach, but each law's own is not. So they take turns."""
 
 from dataclasses import replace
 
@@ -20,16 +20,16 @@ _NARROWEST = 100
 
 
 def take_turns(scoring: Scoring, leader: Leader, seconds: float) -> None:
-    """Searches each lever's tree while the others keep the leader's course, for about `seconds` of work a sweep."""
+    """Searches each law's tree while the others keep the leader's course, for about `seconds` of work a sweep."""
     space = scoring.space
-    width = scoring.effort.tree_width(seconds / len(space.levers), 1, 3000)
-    for _ in range(_SWEEPS if len(space.levers) > 1 and width >= _NARROWEST else 0):
+    width = scoring.effort.tree_width(seconds / len(space.laws), 1, 3000)
+    for _ in range(_SWEEPS if len(space.laws) > 1 and width >= _NARROWEST else 0):
         before = leader.key
-        for lever, columns in zip(space.levers, space.columns, strict=True):
+        for law, columns in zip(space.laws, space.columns, strict=True):
             if leader.genome is None or progress.seconds_left() <= 0:
                 return
-            progress.report(f"Searching {lever.name} on its own")
-            alone = Space(_others_settled(space, leader.genome, lever.row), [lever])
+            progress.report(f"Searching {law.name} on its own")
+            alone = Space(_others_settled(space, leader.genome, law.row), [law])
             own, own_scoring = Leader(alone), scoring.of(alone)
             own.rate(own_scoring, leader.genome[None, columns])
             Tree(own_scoring, own, leader.holds).beam(width)

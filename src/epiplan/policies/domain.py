@@ -9,7 +9,7 @@ from epiplan.model.graph import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Domain:
     """The sorted `values`, or without them anything from `low` to `high`."""
 
     low: float
@@ -17,23 +17,23 @@ class Choice:
     values: Array | None = None
 
     @staticmethod
-    def among(values: ArrayLike) -> "Choice":
+    def among(values: ArrayLike) -> "Domain":
         ordered = np.sort(np.asarray(values, dtype=float), axis=None)
-        return Choice(float(ordered[0]), float(ordered[-1]), ordered[np.diff(ordered, prepend=-np.inf) > 0])
+        return Domain(float(ordered[0]), float(ordered[-1]), ordered[np.diff(ordered, prepend=-np.inf) > 0])
 
     @staticmethod
-    def between(low: float, high: float) -> "Choice":
-        return Choice(low, high) if low < high else Choice.among(low)
+    def between(low: float, high: float) -> "Domain":
+        return Domain(low, high) if low < high else Domain.among(low)
 
     @property
     def stated(self) -> bool:
         return self.low == self.high
 
-    def reaching(self, value: float) -> "Choice":
+    def reaching(self, value: float) -> "Domain":
         """This choice, with a higher value allowed too."""
         if value <= self.high:
             return self
-        return Choice(self.low, value) if self.values is None else Choice.among(np.append(self.values, value))
+        return Domain(self.low, value) if self.values is None else Domain.among(np.append(self.values, value))
 
     def at_most(self, bound: ArrayLike) -> Array:
         """The highest value that is not above each bound; -inf if there is none."""
@@ -72,7 +72,7 @@ class Choice:
         shares = np.where(rng.random(count) < 0.75, rng.random(count), 10 ** rng.uniform(-3, 0, count))
         return self.low + shares * (self.high - self.low)
 
-    def nudged(self, rng: np.random.Generator, values: Array) -> Array:
+    def perturb(self, rng: np.random.Generator, values: Array) -> Array:
         """Values near the given ones, at every scale from the next value to half of the range."""
         moves = rng.normal(size=values.shape)
         if self.values is None:
