@@ -6,30 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiplan.model import groups
 from epiplan.model.clock import SAME_MOMENT
-from epiplan.model.graph import INPUTS, Array, Node
+from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.scenario.document import Document, Entry
-from epiplan.scenario.fit_rows import RowReader, Rows
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import FILE_KEYS, note_doubts
-
-KINDS = ("level", "new", "cumulative")
-NOISES = ("negative-binomial", "poisson", "normal")
-_SERIES_KEYS = (*FILE_KEYS, "model", "kind", "noise", "label", "from", "until", "pool", "backlog")
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    name: str
-    label: str
-    model: str
-    kind: str
-    noise: str
-    rows: Rows
+from epiplan.scenario.series import Series, read_fit_series, series_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +42,7 @@ class FitSpec:
         scenario = self.scenario_at(self.start if values is None else values)
         problem, scope = scenario.compile(self.names if values is None else (), resting=True)
         scope.sealed = False  # a test of time in `model` becomes a held input too
-        nodes = [_model(scenario.root["fit"]["series"][each.name], scope) for each in self.series]
+        nodes = [series_model(scenario.root["fit"]["series"][each.name], scope) for each in self.series]
         clock, last = problem.clock, max(float(each.rows.end[-1]) for each in self.series)
         end = max(np.ceil(last / clock.step - SAME_MOMENT), 1) * clock.step if clock.step else last or clock.length
         model = replace(problem.model, held=Schedule.stack(scope.held))
@@ -82,7 +66,7 @@ def read_fit(scenario: Scenario) -> FitSpec:
     scope.warnings.clear()  # the scenario's own are reported with every run
     ranges = [_range(entry, value, scope) for entry, value in zip(entries, scope.nominal, strict=True)]
     low, high, start = np.reshape(ranges, (-1, 3)).T
-    series = tuple(_series(entry, scope) for entry in table["series"].entries())
+    series = tuple(read_fit_series(entry, scope) for entry in table["series"].entries())
     return FitSpec(scenario, names, low, high, start, series, _distinct(scope.warnings))
 
 
@@ -99,31 +83,6 @@ def _range(entry: Entry, value: float, scope: Scope) -> tuple[float, float, floa
         message = f"{entry.key} is {start:g}, outside its range in [fit.parameters]; the fit starts from {inside:g}."
         scope.warnings.append({"code": "bound", "message": message})
     return low, high, inside
-
-
-def _series(entry: Entry, scope: Scope) -> Series:
-    entry.only(*_SERIES_KEYS)
-    _model(entry, scope)
-    if not entry["kind"]:
-        raise entry["kind"].mismatch('"level" (a count on that date), "new" or "cumulative"')
-    kind, noise = entry["kind"].one_of(KINDS), entry["noise"].one_of(NOISES, NOISES[0])
-    if entry["pool"] and kind == "level":
-        raise entry["pool"].error("levels cannot be added up", 'Use `pool` with kind = "new" or "cumulative".')
-    if entry["backlog"] and kind != "new":
-        raise entry["backlog"].error('`backlog` is only for kind = "new"', "Take it out.")
-    rows = RowReader(entry, scope, kind, counts=noise != "normal").read()
-    if noise != "normal" and rows.values.max() < 10 and (rows.values % 1).any():
-        doubt = f"Series '{entry.key}' holds shares or rates, but {noise} noise is for counts."
-        note_doubts((f'{doubt} Its intervals will be wrong; use noise = "normal".',), scope)
-    return Series(entry.key, entry["label"].text(entry.key), str(entry["model"].value), kind, noise, rows)
-
-
-def _model(entry: Entry, scope: Scope) -> Node:
-    quantity = scope.expression(entry["model"], reads=INPUTS)
-    if quantity.by:
-        message = f"this is {groups.describe(quantity.by)}, but a series has one value at a time"
-        raise entry["model"].error(message, 'Add the groups up with sum(x), or pick one with x["label"].')
-    return quantity.node
 
 
 def _distinct(warnings: Sequence[Mapping[str, str]]) -> tuple[Mapping[str, str], ...]:
