@@ -1,5 +1,7 @@
 """`plan`: the least disruptive measures that keep within the limits."""
 
+from dataclasses import asdict
+
 from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.optimize.choosing import solve
@@ -19,7 +21,7 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
     """
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit}", "Give a number of seconds above 0.")
-    with progress.time_limit(time_limit):
+    with progress.time_limit(time_limit), progress.recording():
         prepared = prepare(scenario)
         require_plannable(prepared.scenario)
         if prepared.scenario.root["uncertainty"]:
@@ -28,4 +30,4 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
             return plan_under_risk(prepared, explain)
         verdict = solve(prepared.scenario.problem, alternatives=True)
         extras = prepared.keys(warnings=rebound(verdict), **reasons(verdict, explain))
-        return make_result(prepared.scenario, "plan", verdict, **extras)
+        return make_result(prepared.scenario, "plan", verdict, **extras, solver=asdict(progress.recorded()))

@@ -1,7 +1,7 @@
 """`plan` and `simulate` for a scenario with [uncertainty]."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from epiplan import progress
@@ -58,6 +58,7 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> Result:
         keys["free_objective"] = variants.free_objective()
     if explain:
         keys |= variants.cost_of_delay(shown)
+    keys["solver"] = asdict(progress.recorded())
     return _result(prepared, "plan", shown, examiner.assess(problem.rest), keys)
 
 

@@ -89,6 +89,7 @@ class Reduced:
 
     def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
         state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
+        self._iterations = 0
         limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
         state, multipliers = (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting)
         for _ in range(_LAST_STEPS):
@@ -103,7 +104,10 @@ class Reduced:
             limits.scale(4.0 if closer and not reachable else 0.25)
             if not 1e-10 < limits.largest < 4:
                 break
-        return Point(state.z, bool(state.breaches.max() < 10 * _FEASIBLE), multipliers)
+        converged = bool(state.breaches.max() < 10 * _FEASIBLE)
+        method = f"sequential linear programming, {self.formulation.grid.count} decisions, {nearness} start"
+        progress.record(method, "converged" if converged else "infeasible", self._iterations)
+        return Point(state.z, converged, multipliers)
 
     def _improve(self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting) -> tuple[_State, Array]:
         """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
@@ -195,6 +199,7 @@ class Reduced:
 
     def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Array, Array, bool]:
         """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
+        self._iterations += 1
         form, (watched, jacobian) = self.formulation, linearized
         with np.errstate(all="ignore"):
             slope = (aim.weight * jacobian[[0]].toarray()[0] + aim.linear + 2 * aim.quadratic * state.z) / self._size

@@ -77,6 +77,8 @@ class Shooting:
         if not np.isfinite(v).all():
             return Point(start.z)
         stats = solver.stats()
+        outcome = "converged" if stats["success"] else stats["return_status"].replace("_", " ").lower()
+        progress.record(f"multiple shooting, {grid.count} decisions, {nearness} start", outcome, stats["iter_count"])
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # how CasADi passes on Ctrl-C from inside IPOPT
         multipliers = np.append(0.0, of_g[: len(form.row_low) - 1])
