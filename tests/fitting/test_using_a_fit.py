@@ -12,7 +12,7 @@ from fitting.outbreaks import scenario, series, sir, values
 
 import epiplan
 from epiplan import progress
-from epiplan.inference import fitted
+from epiplan.inference import cache
 from epiplan.scenario.files import EXAMPLES
 from epiplan.studies.fitting import frozen_toml
 from epiplan.studies.preparing import prepare
@@ -45,7 +45,7 @@ def test_a_fit_is_ok_whatever_the_limits_do():
 def test_provenance_repeats_the_fit_exactly():
     result = epiplan.fit("school")
     provenance = json.loads(result.to_json())["provenance"]
-    fitted._recent.clear()
+    cache._recent.clear()
     assert epiplan.fit(provenance["scenario"]).fit == result.fit
     assert [len(digest) for digest in provenance["files"].values()] == [64]
 
@@ -54,7 +54,7 @@ def test_only_what_the_fit_depends_on_makes_it_run_again():
     def changed(observed=(20, 26, 33, 42), **tables):
         return scenario({"ill": series(observed)}, ["beta"], **tables)
 
-    fitted._recent.clear()
+    cache._recent.clear()
     assert fits_again(changed())
     assert not fits_again(changed(limits={"beds": "I <= share"}, parameters={"share": 7}, time={"length": 90}))
     assert not fits_again(changed(parameters={"cut": 0.3}))

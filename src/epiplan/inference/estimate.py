@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from epiplan import progress
-from epiplan.inference.bell import Bell
-from epiplan.inference.descent import Point, descend
-from epiplan.inference.draws import Sampler
-from epiplan.inference.intervals import Profiles
+from epiplan.inference.laplace import Laplace
+from epiplan.inference.levenberg_marquardt import Point, descend
 from epiplan.inference.likelihood import Likelihood, Score
-from epiplan.inference.search import finish, search
-from epiplan.inference.starts import SAME_COST
+from epiplan.inference.multistart import SAME_COST
+from epiplan.inference.optimum import finish, search
+from epiplan.inference.profile_likelihood import Profiles
+from epiplan.inference.sampler import Sampler
 from epiplan.model.graph import Array
 from epiplan.scenario.fit import FitSpec
 
@@ -41,15 +41,15 @@ class Estimate:
         return self.likelihood.score(self.means)
 
     @cached_property
-    def bell(self) -> Bell:
-        return Bell(self.likelihood, self.best, self.score)
+    def laplace(self) -> Laplace:
+        return Laplace(self.likelihood, self.best, self.score)
 
     @cached_property
     def _sampler(self) -> Sampler:
-        bells = [
-            Bell(self.likelihood, each, self.likelihood.score(self.likelihood.means(each.z))) for each in self.rivals
+        approximations = [
+            Laplace(self.likelihood, each, self.likelihood.score(self.likelihood.means(each.z))) for each in self.rivals
         ]
-        return Sampler(self.likelihood, [self.bell, *bells])
+        return Sampler(self.likelihood, [self.laplace, *approximations])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Joint draws inside the bounds, with a row for each parameter."""

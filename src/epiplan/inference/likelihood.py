@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from epiplan.inference.coordinates import Coordinates
-from epiplan.inference.descent import Point
+from epiplan.inference.levenberg_marquardt import Point
 from epiplan.inference.noise import LEAST_MEAN, NOISES, Noise
-from epiplan.inference.predicting import Predictor
+from epiplan.inference.predictor import Predictor
 from epiplan.model.graph import Array
 from epiplan.scenario.fit import FitSpec
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.inference.doubts import doubts
+from epiplan.inference.diagnostics import doubts
 from epiplan.inference.estimate import Estimate
 from epiplan.inference.likelihood import Part
 from epiplan.model.graph import Array
@@ -48,15 +48,15 @@ def _observations(
 
 def predictive_bands(estimate: Estimate) -> Array:
     """Where 95% of reports should fall, given the doubt in the parameters and the noise: a row for each end."""
-    likelihood, bell, rng = estimate.likelihood, estimate.bell, np.random.default_rng(0)
-    moves = (bell.draw(_DRAWS, rng) - estimate.best.z).T
+    likelihood, laplace, rng = estimate.likelihood, estimate.laplace, np.random.default_rng(0)
+    moves = (laplace.draw(_DRAWS, rng) - estimate.best.z).T
     bands = np.empty((2, len(estimate.means)))
     for part, spread in zip(likelihood.parts, estimate.score.spreads, strict=True):
         freedom = likelihood.freedom(part)
         unbiased = spread * part.count / freedom
         for first in range(part.rows.start, part.rows.stop, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, part.rows.stop))
-            means, shifts = np.nan_to_num(estimate.score.means[rows, None]), bell.slopes[rows] @ moves
+            means, shifts = np.nan_to_num(estimate.score.means[rows, None]), laplace.slopes[rows] @ moves
             # For counts the second form is mean × exp(shift / mean) to second order, and stays above zero.
             varied = shifts + (np.hypot(means, shifts) if likelihood.counts[first] else means)
             reports = np.sort(part.noise.sample(varied, unbiased, freedom, rng))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from epiplan.inference.predicting import Periods, by_differences
+from epiplan.inference.predictor import Periods, by_differences
 from epiplan.model import graph
 from epiplan.model.clock import edges, ticks
 from epiplan.model.graph import Array, Node

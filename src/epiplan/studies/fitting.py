@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from epiplan.inference.freezing import frozen
+from epiplan.inference.export import frozen
 from epiplan.model.problem import Plan
 from epiplan.results.result import Result
 from epiplan.scenario.scenario import ScenarioLike, load

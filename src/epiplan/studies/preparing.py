@@ -37,7 +37,7 @@ def prepare(source: ScenarioLike) -> Prepared:
 
 
 def prepare_fitted(scenario: Scenario, holdout: float | None = None) -> Prepared:
-    from epiplan.inference.fitted import fitted
+    from epiplan.inference.cache import fitted
     from epiplan.scenario.fit import read_fit
 
     spec = read_fit(scenario)

@@ -6,11 +6,11 @@ import numpy as np
 
 from epiplan.errors import EpiplanError, InputError, Place, SolverError
 from epiplan.inference.coordinates import Coordinates
-from epiplan.inference.descent import Point, descend
+from epiplan.inference.levenberg_marquardt import Point, descend
 from epiplan.inference.likelihood import Likelihood
-from epiplan.inference.predicting import Replayed, replayed_means
+from epiplan.inference.multistart import from_starts, spread_out
+from epiplan.inference.predictor import Replayed, replayed_means
 from epiplan.inference.sensitivities import Stepped, counting
-from epiplan.inference.starts import from_starts, spread_out
 from epiplan.model import graph
 from epiplan.model.clock import DAYS_IN
 from epiplan.model.graph import COMPARISONS, Array, Node

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.inference.bell import triangle
 from epiplan.inference.estimate import Estimate
+from epiplan.inference.laplace import triangle
 from epiplan.model.graph import Array
 from epiplan.scenario.fit import FitSpec
 from epiplan.words import amount, listing
@@ -26,11 +26,11 @@ def _unidentified(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]
         return {"code": "unidentified", "message": message.format(listing(names)), "parameters": names}
 
     low, high = estimate.ends
-    widening = _widening(estimate.bell.weighted)
+    widening = _widening(estimate.laplace.weighted)
     to_a_bound = ((low <= 0) | (high >= 1)) & (high - low > 0.25)
     tangled = (widening > _INSEPARABLE) & (high - low > 0.02) | (widening > _ENTANGLED) & to_a_bound
     if tangled.any():
-        tangled |= _partners(estimate.bell.root, tangled) & (widening > _ENTANGLED)
+        tangled |= _partners(estimate.laplace.root, tangled) & (widening > _ENTANGLED)
         message = "The data cannot tell {} apart: other combinations fit as well. Fix one of them, or add a series."
         yield warning(tangled, message)
     if (idle := (low <= 0) & (high >= 1) & ~tangled).any():

@@ -10,8 +10,8 @@ import numpy as np
 
 from epiplan.errors import InputError, Place
 from epiplan.inference.estimate import Estimate, estimate
+from epiplan.inference.optimum import moves_a_switch
 from epiplan.inference.report import fit_keys, holdout_score, predictive_bands
-from epiplan.inference.search import moves_a_switch
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array

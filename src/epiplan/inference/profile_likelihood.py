@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epiplan.inference.descent import Point, descend, step_from
+from epiplan.inference.levenberg_marquardt import Point, descend, step_from
 from epiplan.inference.likelihood import Likelihood
 
 _LONGEST_STRIDE = 0.15

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.inference.bell import triangle
+from epiplan.inference.laplace import triangle
 from epiplan.model.graph import Array
 from epiplan.scenario.files import BUILT_IN, Files
 from epiplan.scenario.layering import holds_files

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from epiplan.inference.descent import Point
+from epiplan.inference.levenberg_marquardt import Point
 from epiplan.inference.likelihood import Likelihood, Score
 from epiplan.model.graph import Array
 
 _SWEEPS = 10
 
 
-class Bell:
+class Laplace:
     """At a bound its centre lies outside the box, so that draws thin out from the bound as the likelihood does."""
 
     def __init__(self, likelihood: Likelihood, point: Point, score: Score) -> None:
@@ -43,7 +43,7 @@ class Bell:
         return rng.permutation(np.vstack([kept, self._by_gibbs(count - len(kept), rng)]))
 
     def _by_gibbs(self, count: int, rng: np.random.Generator) -> Array:
-        """For when little of the bell is inside: a chain for each draw, which moves along one line at a time."""
+        """For when little of the laplace is inside: a chain for each draw, which moves along one line at a time."""
         z, precision = self.point.z, self.weighted.T @ self.weighted + np.eye(len(self.point.z))
         # With the most confined coordinates first, the later lines run along the bounds and not into them.
         order = np.lexsort([-np.abs(self._pull), np.minimum(z, 1 - z) / np.linalg.norm(self.root, axis=1)])

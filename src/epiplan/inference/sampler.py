@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from epiplan import progress
-from epiplan.inference.bell import Bell, inside, triangle
-from epiplan.inference.descent import Point, descend
+from epiplan.inference.laplace import Laplace, inside, triangle
+from epiplan.inference.levenberg_marquardt import Point, descend
 from epiplan.inference.likelihood import Likelihood
 from epiplan.model.graph import Array
 
@@ -16,11 +16,13 @@ _WIDEST_SCATTER = 0.05
 
 
 class Sampler:
-    """Draws from a bell for each optimum, in proportion to its mass."""
+    """Draws from a laplace for each optimum, in proportion to its mass."""
 
-    def __init__(self, likelihood: Likelihood, bells: list[Bell]) -> None:
-        self._sources = [bell if _is_straight(likelihood, bell) else _Ridge(likelihood, bell) for bell in bells]
-        masses = np.array([np.linalg.slogdet(bell.root)[1] - bell.point.cost for bell in bells])
+    def __init__(self, likelihood: Likelihood, approximations: list[Laplace]) -> None:
+        self._sources = [
+            laplace if _is_straight(likelihood, laplace) else _Ridge(likelihood, laplace) for laplace in approximations
+        ]
+        masses = np.array([np.linalg.slogdet(laplace.root)[1] - laplace.point.cost for laplace in approximations])
         self._shares = np.exp(masses - np.logaddexp.reduce(masses))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -29,20 +31,20 @@ class Sampler:
         return rng.permutation(np.vstack(parts))
 
 
-def _is_straight(likelihood: Likelihood, bell: Bell) -> bool:
-    """Whether the bell's draws explain the data about as well as it supposes."""
-    probes = bell.draw(_PROBES, np.random.default_rng(0))
-    return bool(np.mean([_excess(likelihood, bell, z, z) for z in probes]) < 0.15 * len(bell.point.z))
+def _is_straight(likelihood: Likelihood, laplace: Laplace) -> bool:
+    """Whether the laplace's draws explain the data about as well as it supposes."""
+    probes = laplace.draw(_PROBES, np.random.default_rng(0))
+    return bool(np.mean([_excess(likelihood, laplace, z, z) for z in probes]) < 0.15 * len(laplace.point.z))
 
 
-def _excess(likelihood: Likelihood, bell: Bell, z: Array, aim: Array) -> float:
-    """How much worse `z` fits than the bell supposes of `aim`."""
-    return (likelihood.cost(z) - bell.point.cost) / likelihood.widening - bell.rise(aim)
+def _excess(likelihood: Likelihood, laplace: Laplace, z: Array, aim: Array) -> float:
+    """How much worse `z` fits than the laplace supposes of `aim`."""
+    return (likelihood.cost(z) - laplace.point.cost) / likelihood.widening - laplace.rise(aim)
 
 
-def _typical(bell: Bell, rng: np.random.Generator) -> Array:
+def _typical(laplace: Laplace, rng: np.random.Generator) -> Array:
     """A few draws, stretched to have the mean and covariance of many: chance would leave their spread 4% off."""
-    many = bell.draw(25 * _ANCHORS, rng)
+    many = laplace.draw(25 * _ANCHORS, rng)
     roots = [triangle(rows - rows.mean(axis=0)) / len(rows) ** 0.5 for rows in (many[:_ANCHORS], many)]
     own, wanted = (root * np.sign(np.diag(root))[:, None] for root in roots)
     few = many[:_ANCHORS] - many[:_ANCHORS].mean(axis=0)
@@ -50,20 +52,20 @@ def _typical(bell: Bell, rng: np.random.Generator) -> Array:
 
 
 class _Ridge:
-    """Where the likelihood is a curved ridge, a bell's draws fall off it and contradict the data.
+    """Where the likelihood is a curved ridge, a laplace's draws fall off it and contradict the data.
 
-    So some are moved until they predict what the bell supposed (randomise, then optimise), and all draws are
+    So some are moved until they predict what the laplace supposed (randomise, then optimise), and all draws are
     scattered closely around those anchors, along the ridge.
     """
 
-    def __init__(self, likelihood: Likelihood, bell: Bell) -> None:
-        self._likelihood, self._bell = likelihood, bell
-        rng, anchors = np.random.default_rng(0), [self._point(bell.point.z, bell.point.z)]
-        for count, aim in enumerate(_typical(bell, rng)):
+    def __init__(self, likelihood: Likelihood, laplace: Laplace) -> None:
+        self._likelihood, self._bell = likelihood, laplace
+        rng, anchors = np.random.default_rng(0), [self._point(laplace.point.z, laplace.point.z)]
+        for count, aim in enumerate(_typical(laplace, rng)):
             progress.report(f"Drawing from the fit: {count / _ANCHORS:.0%}")
-            for start in (aim, bell.point.z):
+            for start in (aim, laplace.point.z):
                 point = descend(partial(self._point, aim), start, 0.05, most=25)
-                if _excess(likelihood, bell, point.z, aim) < 3 + len(aim) / 2:
+                if _excess(likelihood, laplace, point.z, aim) < 3 + len(aim) / 2:
                     anchors.append(point)
                     break
         self._anchors = np.array([point.z for point in anchors])
@@ -74,11 +76,11 @@ class _Ridge:
             self._widest /= 2
 
     def _point(self, aim: Array, z: Array) -> Point:
-        bell, used = self._bell, self._likelihood.used
+        laplace, used = self._bell, self._likelihood.used
         means, slopes = self._likelihood.with_slopes(z)
-        departures = bell.weights * (means - bell.score.means) - bell.weighted @ (aim - bell.point.z)
+        departures = laplace.weights * (means - laplace.score.means) - laplace.weighted @ (aim - laplace.point.z)
         residuals = np.append(departures[used], z - aim)
-        weighted = np.vstack([(bell.weights[:, None] * slopes)[used], np.eye(len(z))])
+        weighted = np.vstack([(laplace.weights[:, None] * slopes)[used], np.eye(len(z))])
         return Point.of(z, float(residuals @ residuals) / 2, residuals, weighted)
 
     def _strays(self, rng: np.random.Generator) -> bool:

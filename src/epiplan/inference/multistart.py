@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiplan import progress
-from epiplan.inference.descent import Point, descend
+from epiplan.inference.levenberg_marquardt import Point, descend
 from epiplan.inference.likelihood import Likelihood
 from epiplan.model.graph import Array
 
