@@ -6,7 +6,7 @@ import jsonschema
 import pytest
 
 import epiplan
-from epiplan.results.result import plain
+from epiplan.records.record import plain
 from epiplan.scenario.document import Entry
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "docs" / "scenario.schema.json").read_text(encoding="utf-8"))

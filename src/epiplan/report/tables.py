@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from epiplan.records.record import plain
 from epiplan.report.wording.assumptions import assumptions
 from epiplan.report.wording.terms import Content
-from epiplan.results.result import plain
 
 Table = dict[str, Any]
 

@@ -1,1 +1,1 @@
-"""What each command returns."""
+"""What each command returns: its record, with methods to show and save it."""

@@ -1,53 +1,48 @@
-"""The answer of every command, as Python sees it and as JSON holds it."""
+"""The class of each command's result."""
 
-import json
-import math
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, cast
 
-import numpy as np
+from epiplan.records.commands import CheckRecord, CommandRecord, RunRecord, RunsRecord
+from epiplan.records.fit import Observations, ParameterEstimate
+from epiplan.records.loop import DecisionLog
+from epiplan.records.record import plain  # noqa: F401
 
-FORMAT = 1
+
+class _OpensMappings(type):
+    """Lets `Result(content)` open a saved result, while subclasses keep their dataclass constructors."""
+
+    def __call__(cls, content: Any = None, **fields: Any) -> Any:
+        return super().__call__(**fields) if content is None else cast("Result", cls).from_dict(content)
 
 
-class Result(Mapping[str, Any]):
-    """A verified run. Its keys are those of the JSON result, and can be read as attributes: `result.objective`."""
+class Result(CommandRecord, metaclass=_OpensMappings):
+    """The answer of a command: a frozen dataclass, and a read-only mapping with the keys of its JSON.
 
-    def __init__(self, content: Mapping[str, Any]) -> None:
-        self._content = dict(content)
+    `Result(json.load(file))` opens a result that any release saved, as the subclass for its command.
+    """
 
-    def __getitem__(self, key: str) -> Any:
-        return self._content[key]
+    if TYPE_CHECKING:
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._content)
+        def __init__(self, content: Mapping[str, Any]) -> None: ...
 
-    def __len__(self) -> int:
-        return len(self._content)
-
-    def __getattr__(self, key: str) -> Any:
-        if key.startswith("_") or key not in self._content:
-            raise AttributeError(f"this result has no '{key}'")
-        return self._content[key]
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._content]
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Self:
+        """Opens `content` as the class for its command."""
+        kind = _CLASSES.get(content.get("command", ""), cls)
+        return cast(Self, kind.from_dict(content)) if cls in kind.__mro__[1:] else super().from_dict(content)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Result) and self.to_dict() == other.to_dict()
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
     def __repr__(self) -> str:
         if "runs" in self:
             return f"<Result of {len(self['runs'])} runs>"
         return f"<Result {self.get('status')}, objective {self.get('objective')}>"
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain lists, numbers and text; a number that is not finite is None."""
-        return plain(self._content)
-
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), allow_nan=False)
 
     def to_frame(self) -> Any:
         """The series as a pandas data frame, one row a moment; of a sweep or comparison, one row a run."""
@@ -84,15 +79,58 @@ class Result(Mapping[str, Any]):
         return notebook_html(self)
 
 
-def plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.tolist() if value.dtype.kind != "f" or np.isfinite(value).all() else plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.generic):
-        return plain(value.item())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value.isoformat() if hasattr(value, "isoformat") else value
+class RunResult(Result, RunRecord):
+    """The result of one run, of whatever command."""
+
+
+class PlanResult(RunResult):
+    """The result of `plan`."""
+
+    command: str = "plan"
+
+
+class SimulateResult(RunResult):
+    """The result of `simulate`."""
+
+    command: str = "simulate"
+
+
+class FitResult(RunResult):
+    """The result of `fit`."""
+
+    command: str = "fit"
+    fit: dict[str, ParameterEstimate]
+    observations: dict[str, Observations]
+
+
+class ControlResult(RunResult):
+    """The result of `control`."""
+
+    command: str = "control"
+    decisions: DecisionLog
+
+
+class CheckResult(Result, CheckRecord):
+    """The result of `check`."""
+
+    command: str = "check"
+
+
+class SweepResult(Result, RunsRecord):
+    """The result of `sweep`."""
+
+    command: str = "sweep"
+    runs: Sequence[RunResult]
+
+
+class CompareResult(Result, RunsRecord):
+    """The result of `compare`."""
+
+    command: str = "compare"
+    runs: Sequence[RunResult]
+
+
+_CLASSES: dict[str, type[Result]] = {
+    kind.command: kind
+    for kind in (PlanResult, SimulateResult, FitResult, ControlResult, CheckResult, SweepResult, CompareResult)
+}

@@ -1,13 +1,14 @@
 """`check`: a scenario as it was understood, and what looks wrong with it, without fitting or solving."""
 
-from typing import Any
-
 import numpy as np
 
 from epiplan.model.evaluate import Program, evaluate
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.results.result import FORMAT, Result
+from epiplan.records.about import Provenance
+from epiplan.records.commands import ParameterRange, RowsRead
+from epiplan.records.warning import ResultWarning
+from epiplan.results.result import CheckResult
 from epiplan.scenario.feedback import read_feedback
 from epiplan.scenario.fit import FitSpec, read_fit
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
@@ -18,7 +19,7 @@ from epiplan.studies.checks.unused import unused
 from epiplan.verify.about import about
 
 
-def check(scenario: ScenarioLike) -> Result:
+def check(scenario: ScenarioLike) -> CheckResult:
     """Validates every table and data file. A mistake raises `InputError`; a doubt is one of the result's `warnings`."""
     scenario = load(scenario)
     problem, scope = scenario.compiled
@@ -41,27 +42,23 @@ def check(scenario: ScenarioLike) -> Result:
         *transposed_matrices(scenario, values),
         *unused(scenario),
     ]
-    return Result(
-        {
-            "format": FORMAT,
-            "command": "check",
-            "status": "ok",
-            "initial": dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
-            "parameter_ranges": {
-                name: {"low": float(own.min()), "high": float(own.max()), "changes": bool(parameters[name].reads)}
-                for name, own in values.items()
-            },
-            "data": _rows_read(fit) if fit else {},
-            "warnings": list({warning["message"]: warning for warning in warnings}.values()),
-            "about": about(scenario, problem),
-            "provenance": scenario.provenance(),
-        }
+    return CheckResult(
+        status="ok",
+        initial=dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
+        parameter_ranges={
+            name: ParameterRange(low=float(own.min()), high=float(own.max()), changes=bool(parameters[name].reads))
+            for name, own in values.items()
+        },
+        data=_rows_read(fit) if fit else {},
+        warnings=list({each["message"]: ResultWarning.from_dict(each) for each in warnings}.values()),
+        about=about(scenario, problem),
+        provenance=Provenance.from_dict(scenario.provenance()),
     )
 
 
-def _rows_read(fit: FitSpec) -> dict[str, dict[str, Any]]:
+def _rows_read(fit: FitSpec) -> dict[str, RowsRead]:
     times = {series.name: series.rows.t for series in fit.series}
-    return {name: {"rows": len(t), "first": float(t[0]), "last": float(t[-1])} for name, t in times.items()}
+    return {name: RowsRead(rows=len(t), first=float(t[0]), last=float(t[-1])) for name, t in times.items()}
 
 
 def _inputs_at_start(problem: Problem) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.results.result import FORMAT, Result
+from epiplan.results.result import CompareResult, RunResult
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.job import Packer, Row
@@ -20,7 +20,7 @@ def compare(
     executor: Executor | None = None,
     time_limit: float | None = None,
     resume: Resume = None,
-) -> Result:
+) -> CompareResult:
     """Plans, simulates or controls (`run`) each scenario of a list, or of a dict by label.
 
     The other arguments are those of `sweep`.
@@ -31,12 +31,12 @@ def compare(
     return side_by_side(labels, run_all(jobs, packer.contents, scheduler, executor, resume), run)
 
 
-def side_by_side(labels: list[str], rows: list[Row], run: str) -> Result:
+def side_by_side(labels: list[str], rows: list[Row], run: str) -> CompareResult:
     runs = [
-        Result({"set": {"scenario": label}, **row, "differences": _differences(row, rows[0])})
+        RunResult.from_dict({"set": {"scenario": label}, **row, "differences": _differences(row, rows[0])})
         for label, row in zip(labels, rows, strict=True)
     ]
-    return Result({"format": FORMAT, "command": "compare", "run": run, "runs": runs})
+    return CompareResult(run=run, runs=runs)
 
 
 def _labelled(given: Any) -> tuple[list[str], list[Scenario]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.inference.export import frozen
 from epiplan.model.problem import Plan
-from epiplan.results.result import Result
+from epiplan.results.result import FitResult, Result
 from epiplan.scenario.scenario import ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import prepare_fitted
@@ -18,7 +18,7 @@ from epiplan.words import listing
 _DRAWS_TO_FREEZE = 20_000
 
 
-def fit(scenario: ScenarioLike, holdout: float | None = None) -> Result:
+def fit(scenario: ScenarioLike, holdout: float | None = None) -> FitResult:
     """Estimates [fit.parameters], and runs the model with them and the controls at rest.
 
     `holdout` keeps that many units of time back from the end of the data, and scores the forecast of them.
@@ -26,7 +26,7 @@ def fit(scenario: ScenarioLike, holdout: float | None = None) -> Result:
     prepared = prepare_fitted(load(scenario), holdout)
     problem = prepared.scenario.problem
     verdict = judge(problem, Plan(problem.rest))
-    return make_result(prepared.scenario, "fit", verdict, verdict, **prepared.keys(status="ok"))
+    return make_result(prepared.scenario, FitResult, verdict, verdict, **prepared.keys())
 
 
 def frozen_toml(scenario: ScenarioLike, result: Result, folder: str | os.PathLike[str]) -> str:
@@ -35,7 +35,7 @@ def frozen_toml(scenario: ScenarioLike, result: Result, folder: str | os.PathLik
     draws, remarks = None, []
     if "holdout" in result:
         remarks.append(
-            f"The last {prepared.scenario.problem.clock.span(result.holdout['length'])} of data were held out."
+            f"The last {prepared.scenario.problem.clock.span(result['holdout']['length'])} of data were held out."
         )
     uncertainty = read_uncertainty(prepared.scenario)
     if uncertainty and prepared.fitted_names and not uncertainty.listed:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.optimize.choosing import solve
-from epiplan.results.result import Result
+from epiplan.results.result import PlanResult
 from epiplan.scenario.scenario import ScenarioLike
 from epiplan.studies.checks.plannable import require_plannable
 from epiplan.studies.preparing import prepare
@@ -14,7 +14,7 @@ from epiplan.verify.report import make_result
 from epiplan.verify.warnings import rebound
 
 
-def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None = None) -> Result:
+def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None = None) -> PlanResult:
     """Finds the best plan and verifies it. If none holds, the result is the plan that breaks the limits least.
 
     `explain` adds `latest_start` and `cost_of_delay`. After `time_limit` seconds, the best plan so far is returned.
@@ -30,4 +30,4 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
             return plan_under_risk(prepared, explain)
         verdict = solve(prepared.scenario.problem, alternatives=True)
         extras = prepared.keys(warnings=rebound(verdict), **reasons(verdict, explain))
-        return make_result(prepared.scenario, "plan", verdict, **extras, solver=asdict(progress.recorded()))
+        return make_result(prepared.scenario, PlanResult, verdict, **extras, solver=asdict(progress.recorded()))

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from epiplan import progress
 from epiplan.errors import SolverError
@@ -11,7 +11,7 @@ from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance import Proposal, Rehearsal, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
-from epiplan.results.result import Result
+from epiplan.results.result import PlanResult, RunResult, SimulateResult
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import Prepared
 from epiplan.studies.reasons.delay import delay_keys, postponed
@@ -22,6 +22,8 @@ from epiplan.verify.risk import Assessment, Examiner
 from epiplan.verify.risk_diagnosis import diagnosis
 from epiplan.verify.warnings import rebound
 
+_Kind = TypeVar("_Kind", bound=RunResult)
+
 
 def uncertainty_of(prepared: Prepared) -> Uncertainty:
     """[uncertainty], with the draws of the fit if there is one. `.draw(count, rng)` has a row for each of `.names`."""
@@ -30,7 +32,7 @@ def uncertainty_of(prepared: Prepared) -> Uncertainty:
     return uncertainty.with_fit(prepared.fitted_names, prepared.draw)
 
 
-def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False) -> Result:
+def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False) -> SimulateResult:
     """`plan` is the run with the stated values. Unless it is `scheduled`, a stated trigger reacts in each draw."""
     uncertainty = uncertainty_of(prepared)
     problem = prepared.scenario.compile(uncertainty.names)[0]
@@ -38,10 +40,10 @@ def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False)
     shown, examiner = judge(prepared.scenario.problem, plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(rules.course if rules else plan.schedule, plan.schedule)
     resting = assessment if plan.schedule is prepared.scenario.problem.rest else examiner.assess(problem.rest)
-    return _result(prepared, "simulate", shown, resting, keys)
+    return _result(prepared, SimulateResult, shown, resting, keys)
 
 
-def plan_under_risk(prepared: Prepared, explain: bool = False) -> Result:
+def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
     """The plan is settled before the checking draws are made, and is never changed for what they show."""
     uncertainty = uncertainty_of(prepared)
     problem = prepared.scenario.compile(uncertainty.names)[0]
@@ -59,7 +61,7 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> Result:
     if explain:
         keys |= variants.cost_of_delay(shown)
     keys["solver"] = asdict(progress.recorded())
-    return _result(prepared, "plan", shown, examiner.assess(problem.rest), keys)
+    return _result(prepared, PlanResult, shown, examiner.assess(problem.rest), keys)
 
 
 @dataclass(frozen=True)
@@ -108,11 +110,10 @@ class _Variants:
         return None
 
 
-def _result(prepared: Prepared, command: str, shown: Verdict, resting: Assessment, keys: dict[str, Any]) -> Result:
-    result = make_result(prepared.scenario, command, shown, **prepared.keys(**keys))
-    if not result["baseline"]["series"]:  # the model blows up at rest
+def _result(prepared: Prepared, kind: type[_Kind], shown: Verdict, resting: Assessment, keys: dict[str, Any]) -> _Kind:
+    result = make_result(prepared.scenario, kind, shown, **prepared.keys(**keys))
+    baseline = result.baseline
+    if not baseline.series:  # the model blows up at rest
         return result
-    result["baseline"]["objective"] = resting.objective
-    for name, entry in resting.limits().items():
-        result["baseline"]["limits"][name].update(entry)
-    return result
+    limits = {name: baseline.limits[name].updated(**entry) for name, entry in resting.limits().items()}
+    return result.updated(baseline=baseline.updated(objective=resting.objective, limits=limits))

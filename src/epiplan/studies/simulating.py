@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from epiplan.model.problem import Plan, Problem
-from epiplan.results.result import Result
+from epiplan.results.result import Result, SimulateResult
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
 from epiplan.scenario.reading import plain_value
@@ -18,7 +18,7 @@ from epiplan.verify.judge import judge
 from epiplan.verify.report import make_result
 
 
-def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
+def simulate(scenario: ScenarioLike, schedule: Any = None) -> SimulateResult:
     """Runs a fully stated policy, else the controls at rest.
 
     `schedule` sets the controls instead: a Result, a data frame or a file, with a time column and one for each control.
@@ -28,8 +28,7 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> Result:
         return _run(prepared, _stated(prepared.scenario.problem), scheduled=False)
     scenario, plan, name = _scheduled(prepared.scenario, schedule)
     result = _run(replace(prepared, scenario=scenario), plan, scheduled=True)
-    result["provenance"]["schedule"] = name
-    return result
+    return result.updated(provenance=result.provenance.updated(schedule=name))
 
 
 def _stated(problem: Problem) -> Plan:
@@ -40,7 +39,7 @@ def _stated(problem: Problem) -> Plan:
     return stated_plan(problem)
 
 
-def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> Result:
+def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> SimulateResult:
     scenario = prepared.scenario
     if scenario.root["uncertainty"]:
         from epiplan.studies.risky import simulate_under_risk
@@ -48,7 +47,7 @@ def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> Result:
         return simulate_under_risk(prepared, plan, scheduled=scheduled)
     verdict = judge(scenario.problem, plan)
     baseline = verdict if plan.schedule is scenario.problem.rest else None
-    return make_result(scenario, "simulate", verdict, baseline, **prepared.keys())
+    return make_result(scenario, SimulateResult, verdict, baseline, **prepared.keys())
 
 
 def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:

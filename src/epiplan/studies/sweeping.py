@@ -6,7 +6,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.results.result import FORMAT, Result, plain
+from epiplan.records.record import plain
+from epiplan.results.result import RunResult, SweepResult
 from epiplan.scenario.reading import plain_value
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all
@@ -24,7 +25,7 @@ def sweep(
     executor: Executor | None = None,
     time_limit: float | None = None,
     resume: Resume = None,
-) -> Result:
+) -> SweepResult:
     """Plans, simulates or controls (`run`) every combination of values. The last name changes fastest.
 
     `vary` maps names, as for --set, to lists or to text: {"beta": [0.4, 0.5], "cap": "0.05:0.15:11"}.
@@ -39,8 +40,8 @@ def sweep(
     settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     rows = run_all([_job(base, values, packer) for values in settings], packer.contents, scheduler, executor, resume)
     raise_common_error(rows)
-    runs = [Result({"set": plain(values), **row}) for values, row in zip(settings, rows, strict=True)]
-    return Result({"format": FORMAT, "command": "sweep", "run": run, "vary": plain(grid), "runs": runs})
+    runs = [RunResult.from_dict({"set": plain(values), **row}) for values, row in zip(settings, rows, strict=True)]
+    return SweepResult(run=run, vary=plain(grid), runs=runs)
 
 
 def _job(base: Scenario, values: Mapping[str, Any], packer: Packer) -> Job | Row:

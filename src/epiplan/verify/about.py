@@ -1,61 +1,58 @@
 """The part of a result that describes the scenario, so that a result can be shown without it."""
 
-from typing import Any
-
+from epiplan.model.control import Control
 from epiplan.model.groups import Groupings
-from epiplan.model.problem import Problem
+from epiplan.model.problem import Limit, Problem
+from epiplan.records.about import About, ControlInfo, FlowInfo, LimitInfo, ObjectiveInfo, TimeInfo
 from epiplan.scenario.scenario import Scenario
 
 
-def about(scenario: Scenario, problem: Problem) -> dict[str, Any]:
+def about(scenario: Scenario, problem: Problem) -> About:
     clock, model, root = problem.clock, problem.model, scenario.root
     scope = scenario.compiled[1]
     parameters = {entry.key: scope.lookup(entry.key) for entry in root["parameters"].entries()}
     objective = root["objective"]["minimize"] or root["objective"]["maximize"]
-    return {
-        "title": scenario.title,
-        "notes": root["notes"].text(""),
-        "time": {
-            "length": clock.length,
-            "unit": clock.unit,
-            "start": clock.start.isoformat() if clock.start else None,
-            "step": clock.step,
-            "today": clock.today,
-        },
-        "groups": {name: list(grouping.labels) for name, grouping in scope.groupings.items()},
-        "parameters": {
+    start = clock.start.isoformat() if clock.start else None
+    return About(
+        title=scenario.title,
+        notes=root["notes"].text(""),
+        time=TimeInfo(length=clock.length, unit=clock.unit, start=start, step=clock.step, today=clock.today),
+        groups={name: list(grouping.labels) for name, grouping in scope.groupings.items()},
+        parameters={
             name: float(scope.nominal_value(each.node)[0]) if not each.by and each.node.reads <= {"p"} else None
             for name, each in parameters.items()
         },
-        "compartments": {name: _names(each.by) for name, each in model.compartments.items()},
-        "curves": {name: _names(each.by) for name, each in model.curves.items()},
-        "flows": [{"from": flow.source, "to": flow.target, "rate": flow.text} for flow in model.flows],
-        "controls": {
-            control.name: {
-                "label": control.label,
-                "by": _names(control.by),
-                "policy": control.policy.name,
-                "min": float(control.low.min()),
-                "max": float(control.high.max()),
-                "every": control.every,
-                "from": control.start,
-                "until": control.end,
-            }
-            for control in problem.controls
-        },
-        "objective": {"sense": objective.key, "expression": str(objective.value)} if objective else None,
-        "limits": {
-            limit.name: {
-                "rule": limit.rule,
-                "by": _names(limit.by),
-                "sense": "<=" if limit.sign > 0 else ">=",
-                "every_moment": limit.every_moment,
-                "from": limit.start,
-                "until": limit.end,
-            }
-            for limit in problem.limits
-        },
-    }
+        compartments={name: _names(each.by) for name, each in model.compartments.items()},
+        curves={name: _names(each.by) for name, each in model.curves.items()},
+        flows=[FlowInfo(from_=flow.source, to=flow.target, rate=flow.text) for flow in model.flows],
+        controls={control.name: _control(control) for control in problem.controls},
+        objective=ObjectiveInfo(sense=objective.key, expression=str(objective.value)) if objective else None,
+        limits={limit.name: _limit(limit) for limit in problem.limits},
+    )
+
+
+def _control(control: Control) -> ControlInfo:
+    return ControlInfo(
+        label=control.label,
+        by=_names(control.by),
+        policy=control.policy.name,
+        min=float(control.low.min()),
+        max=float(control.high.max()),
+        every=control.every,
+        from_=control.start,
+        until=control.end,
+    )
+
+
+def _limit(limit: Limit) -> LimitInfo:
+    return LimitInfo(
+        rule=limit.rule,
+        by=_names(limit.by),
+        sense="<=" if limit.sign > 0 else ">=",
+        every_moment=limit.every_moment,
+        from_=limit.start,
+        until=limit.end,
+    )
 
 
 def _names(by: Groupings) -> list[str]:

@@ -1,8 +1,7 @@
 """A verdict, written out as a Result."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +11,12 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
-from epiplan.results.result import FORMAT, Result, plain
+from epiplan.records.about import Provenance
+from epiplan.records.outcome import Figures, LimitOutcome, LimitSeries, Outcome, Segment
+from epiplan.records.reasons import Alternative
+from epiplan.records.record import Column, plain
+from epiplan.records.warning import ResultWarning
+from epiplan.results.result import ControlResult, RunResult
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
 from epiplan.verify.judge import Verdict, judge
@@ -20,70 +24,84 @@ from epiplan.verify.run import Run
 from epiplan.verify.warnings import negative_compartments
 
 _LEAST_ROWS = 100
+_Kind = TypeVar("_Kind", bound=RunResult)
 
 
 def make_result(
-    scenario: Scenario, command: str, verdict: Verdict, baseline: Verdict | None = None, **extras: Any
-) -> Result:
-    """`extras` are further keys. Their `warnings` are added to the run's own, and their `limits` to each limit's."""
+    scenario: Scenario, kind: type[_Kind], verdict: Verdict, baseline: Verdict | None = None, **extras: Any
+) -> _Kind:
+    """The result of a run, with the status that its limits give it.
+
+    `extras` are further fields. Their `warnings` are added to the run's own, and their `limits` to each limit's.
+    """
+    kind = ControlResult if kind == "control" else kind  # type: ignore[assignment]
     problem, plan = verdict.run.problem, verdict.plan
     resting, doubts = (_outcome(baseline), []) if baseline else _at_rest(problem)
     warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run), *doubts]
     own, more_on_limits = _outcome(verdict), extras.pop("limits", {})
-    for name, entry in own["limits"].items():
-        entry.update(price=plan.prices.get(name), **more_on_limits.get(name, {}))
-    holds = all(entry["holds"] for entry in own["limits"].values())
-    content = {
-        "format": FORMAT,
-        "command": command,
-        "status": "ok" if holds else "infeasible" if command == "plan" else "breached",
-        "optimality": plan.optimality,
-        **own,
-        "controls": segments(problem, plan.schedule),
-        "after_end": _lasting(problem, plan.schedule),
-        "choices": plain(plan.choices),
-        "baseline": resting,
-        "alternatives": [_alternative(judge(problem, other)) for other in plan.alternatives],
-        "warnings": [*warnings, *extras.pop("warnings", [])],
-        "about": about(scenario, problem),
-        "provenance": scenario.provenance(extras.pop("seed", None)),
+    limits = {
+        name: entry.updated(price=plan.prices.get(name), **more_on_limits.get(name, {}))
+        for name, entry in own.limits.items()
     }
-    return Result({**content, **extras})
+    result = kind(
+        status=_status(kind.command, all(entry.holds for entry in limits.values())),
+        optimality=plan.optimality,
+        **own.updated(limits=limits),
+        controls=segments(problem, plan.schedule),
+        after_end=_lasting(problem, plan.schedule),
+        choices=plain(plan.choices),
+        baseline=resting,
+        alternatives=[_alternative(judge(problem, other)) for other in plan.alternatives],
+        warnings=[ResultWarning.from_dict(each) for each in [*warnings, *extras.pop("warnings", [])]],
+        about=about(scenario, problem),
+        provenance=Provenance.from_dict(scenario.provenance(extras.pop("seed", None))),
+    )
+    return result.updated(**extras, status=result.status)
 
 
-def _at_rest(problem: Problem) -> tuple[dict[str, Any], list[dict[str, str]]]:
+def _status(command: str, holds: bool) -> str:
+    """Only the commands that try measures are judged by their limits."""
+    return "ok" if holds else {"plan": "infeasible", "simulate": "breached", "control": "breached"}.get(command, "ok")
+
+
+def _at_rest(problem: Problem) -> tuple[Outcome, list[ResultWarning]]:
     """The baseline and its warnings. A plan is no less good because the model blows up without it."""
     try:
         return _outcome(judge(problem, Plan(problem.rest))), []
     except SolverError as error:
         message = f"There is no baseline to compare with: with the controls at rest, {error.message}."
-        nothing: dict[str, Any] = {"objective": None, "figures": {}, "limits": {}, "series": {}, "limit_series": {}}
-        return nothing, [{"code": "unchecked", "message": message}]
+        nothing = Outcome(objective=None, figures={}, limits={}, series={}, limit_series=LimitSeries.from_dict({}))
+        return nothing, [ResultWarning(code="unchecked", message=message)]
 
 
-def _outcome(verdict: Verdict) -> dict[str, Any]:
+def _outcome(verdict: Verdict) -> Outcome:
     limits = {
-        name: {
-            "holds": bool(each.holds[entry]),
-            "worst": float(each.worst[entry]),
-            "bound": float(each.bound[entry]),
-            "at": float(each.at[entry]),
-            "margin": -float(each.relative[entry]),
-        }
+        name: LimitOutcome(
+            holds=bool(each.holds[entry]),
+            worst=float(each.worst[entry]),
+            bound=float(each.bound[entry]),
+            at=float(each.at[entry]),
+            margin=-float(each.relative[entry]),
+        )
         for each in verdict.checks
         for entry, name in enumerate(each.limit.names)
     }
     run = verdict.run
-    outcome = {"objective": verdict.objective, "figures": figures(run), "limits": limits}
-    return {**outcome, "series": series(run), "limit_series": _limit_series(run)}
+    return Outcome(
+        objective=verdict.objective,
+        figures=figures(run),
+        limits=limits,
+        series=series(run),
+        limit_series=_limit_series(run),
+    )
 
 
-def _alternative(verdict: Verdict) -> dict[str, Any]:
+def _alternative(verdict: Verdict) -> Alternative:
     controls = segments(verdict.run.problem, verdict.plan.schedule)
-    return {"objective": verdict.objective, "figures": figures(verdict.run), "controls": controls}
+    return Alternative(objective=verdict.objective, figures=figures(verdict.run), controls=controls)
 
 
-def figures(run: Run) -> dict[str, float | None]:
+def figures(run: Run) -> Figures:
     return {
         entry: plain(value)
         for name, figure in run.problem.figures.items()
@@ -91,13 +109,13 @@ def figures(run: Run) -> dict[str, float | None]:
     }
 
 
-def segments(problem: Problem, schedule: Schedule) -> dict[str, list[dict[str, float]]]:
+def segments(problem: Problem, schedule: Schedule) -> dict[str, list[Segment]]:
     length, courses = problem.clock.length, {}
     for row, name in enumerate(problem.control_names):
         course = schedule.rows([row])
         starts = course.times[course.times < length - SAME_MOMENT].tolist()
         stretches = zip(starts, [*starts[1:], length], course.values[0].tolist(), strict=False)
-        courses[name] = [{"from": start, "until": end, "value": value} for start, end, value in stretches]
+        courses[name] = [Segment(from_=start, until=end, value=value) for start, end, value in stretches]
     return courses
 
 
@@ -117,12 +135,12 @@ def row_times(problem: Problem, schedule: Schedule, end: float) -> Array:
     return edges(0.0, end, regular, schedule.times, problem.model.held.times, [clock.today, clock.length])
 
 
-def series(run: Run) -> dict[str, Any]:
+def series(run: Run) -> dict[str, Column]:
     problem = run.problem
     clock, model = problem.clock, problem.model
     times = row_times(problem, run.schedule, clock.length)
     moments = run.moments(times, ending=times == clock.length)
-    columns: dict[str, Any] = {"t": times}
+    columns: dict[str, Column] = {"t": times}
     if clock.start:
         columns["date"] = [clock.date(t).isoformat() for t in times.tolist()]
     columns.update(zip(model.state_names, moments["x"], strict=True))
@@ -133,7 +151,7 @@ def series(run: Run) -> dict[str, Any]:
     return columns
 
 
-def _limit_series(run: Run) -> Mapping[str, Any]:
+def _limit_series(run: Run) -> LimitSeries:
     """Both sides of each every-moment limit, as far as any limit reaches."""
     problem = run.problem
     times = row_times(problem, run.schedule, problem.end)
@@ -142,4 +160,4 @@ def _limit_series(run: Run) -> Mapping[str, Any]:
     for limit in (limit for limit in problem.limits if limit.every_moment):
         for side, values in zip(sides.values(), Program([limit.left, limit.right])(**moments), strict=True):
             side.update(zip(limit.names, np.array(values), strict=True))
-    return {"t": times, **sides}
+    return LimitSeries(t=times, **sides)

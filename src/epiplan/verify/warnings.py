@@ -3,7 +3,6 @@
 import json
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from epiplan.model import graph
 from epiplan.model.clock import Clock
 from epiplan.model.graph import Total
 from epiplan.model.problem import TOLERANCE, Limit
+from epiplan.records.warning import ResultWarning
 from epiplan.verify.judge import Verdict, check, replay
 from epiplan.verify.run import Run
 from epiplan.words import amount
@@ -19,7 +19,7 @@ from epiplan.words import amount
 _MOST_OF_A_KIND = 10
 
 
-def negative_compartments(run: Run) -> list[dict[str, Any]]:
+def negative_compartments(run: Run) -> list[ResultWarning]:
     model, clock = run.problem.model, run.problem.clock
     flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
     has_flows = np.repeat(
@@ -35,11 +35,11 @@ def negative_compartments(run: Run) -> list[dict[str, Any]]:
         cause = "A flow takes out more than is there: make it proportional to its source"
         message = f"{name} falls below zero on {clock.when(np.nan_to_num(at))} and reaches {amount(worst)}. {cause}"
         message += ", or shorten `step`." if clock.step else "."
-        warnings.append({"code": "negative", "message": message, "compartment": name, "at": at, "worst": worst})
+        warnings.append(ResultWarning(code="negative", message=message, compartment=name, at=at, worst=worst))
     return warnings
 
 
-def rebound(verdict: Verdict) -> list[dict[str, Any]]:
+def rebound(verdict: Verdict) -> list[ResultWarning]:
     """Limits that break in a further `length` after the plan's end."""
     problem = verdict.run.problem
     clock = problem.clock
@@ -55,7 +55,8 @@ def rebound(verdict: Verdict) -> list[dict[str, Any]]:
         run = replay(replace(problem, limits=tuple(later), objective=None, figures={}), verdict.plan.schedule)
         checks = [(check(run, limit), held) for limit, held in later.items()]
     except SolverError as error:
-        return [{"code": "unchecked", "message": f"A rebound could not be looked for: after the end, {error.message}."}]
+        message = f"A rebound could not be looked for: after the end, {error.message}."
+        return [ResultWarning(code="unchecked", message=message)]
     warnings, originals = [], {limit.name: limit for limit in problem.limits}
     for each, held in checks:
         limit, broken = each.limit, np.flatnonzero(held & ~each.holds)[:_MOST_OF_A_KIND]
@@ -68,7 +69,7 @@ def rebound(verdict: Verdict) -> list[dict[str, Any]]:
                 f"reaches {amount(worst)}. To forbid that, write {_lengthened(originals[limit.name], horizon, clock)}."
             )
             warnings.append(
-                {"code": "rebound", "message": message, "limit": limit.names[entry], "at": at, "worst": worst}
+                ResultWarning(code="rebound", message=message, limit=limit.names[entry], at=at, worst=worst)
             )
     return warnings
 

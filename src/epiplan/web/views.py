@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.model.clock import SAME_MOMENT
+from epiplan.records.record import plain
 from epiplan.report import charts, wording
 from epiplan.report.briefing import findings, runs
 from epiplan.report.briefing.assumptions import model
@@ -12,7 +13,7 @@ from epiplan.report.briefing.markup import folded, joined, section
 from epiplan.report.charts.reading import Reading
 from epiplan.report.wording.evidence import interval
 from epiplan.report.wording.terms import differs_from_baseline
-from epiplan.results.result import Result, plain
+from epiplan.results.result import Result
 from epiplan.words import amount, listing
 
 _MOST_FIGURES, _MOST_MOMENTS, _MOST_READINGS = 4, 1000, 12

@@ -9,7 +9,7 @@ from typing import Any
 import epiplan
 from epiplan import progress
 from epiplan.errors import EpiplanError, InputError, suggest
-from epiplan.results.result import FORMAT
+from epiplan.records.commands import FORMAT
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.layering import holds_files, read_document

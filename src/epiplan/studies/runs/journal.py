@@ -16,7 +16,7 @@ import numpy as np
 
 from epiplan.cache import cache_folder
 from epiplan.errors import InputError
-from epiplan.results.result import plain
+from epiplan.records.record import plain
 from epiplan.studies.runs.job import Job, Row
 from epiplan.version import __version__
 

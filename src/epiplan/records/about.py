@@ -1,0 +1,80 @@
+"""The description of a scenario that a result carries, so that it can be shown without the scenario."""
+
+from epiplan.records.record import Json, Record
+
+
+class TimeInfo(Record):
+    """[time], with `start` as an ISO date."""
+
+    length: float
+    unit: str
+    start: str | None
+    step: float | None
+    today: float
+
+
+class FlowInfo(Record):
+    """A flow between compartments. None is the outside."""
+
+    from_: str | None
+    to: str | None
+    rate: str
+
+
+class ControlInfo(Record):
+    """A control, its range over all groups, and the period in which it is decided."""
+
+    label: str
+    by: list[str]
+    policy: str
+    min: float
+    max: float
+    every: float
+    from_: float
+    until: float
+
+
+class ObjectiveInfo(Record):
+    """`sense` is "minimize" or "maximize"."""
+
+    sense: str
+    expression: str
+
+
+class LimitInfo(Record):
+    """A limit as written. `sense` is "<=" or ">="."""
+
+    rule: str
+    by: list[str]
+    sense: str
+    every_moment: bool
+    from_: float
+    until: float
+
+
+class About(Record):
+    """`compartments` and `curves` give the groupings of each; a parameter is None unless it is one constant."""
+
+    title: str
+    notes: str
+    time: TimeInfo
+    groups: dict[str, list[str]]
+    parameters: dict[str, float | None]
+    compartments: dict[str, list[str]]
+    curves: dict[str, list[str]]
+    flows: list[FlowInfo]
+    controls: dict[str, ControlInfo]
+    objective: ObjectiveInfo | None
+    limits: dict[str, LimitInfo]
+    world: str | None = None
+
+
+class Provenance(Record):
+    """What it takes to repeat the run: the scenario with bases and overrides applied, and each file's SHA-256."""
+
+    version: str
+    scenario: Json
+    files: dict[str, str]
+    seed: int | None
+    schedule: str | None = None
+    world: Json | None = None

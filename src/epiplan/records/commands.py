@@ -1,0 +1,94 @@
+"""The whole content of each kind of result. report/ reads these; results/ adds the methods that users call."""
+
+from collections.abc import Sequence
+from dataclasses import field
+
+from epiplan.records.about import About, Provenance
+from epiplan.records.fit import FitKeys
+from epiplan.records.loop import DecisionLog
+from epiplan.records.outcome import Figures, Outcome, Segment
+from epiplan.records.reasons import Alternative, ReasonKeys
+from epiplan.records.record import Json, Record
+from epiplan.records.risk import DrawnWorld, RiskKeys
+from epiplan.records.solver import SolverReport
+from epiplan.records.warning import ResultWarning
+
+FORMAT = 1
+
+
+class CommandRecord(Record):
+    """The keys of every result."""
+
+    format: int = FORMAT
+    command: str
+
+
+class ScenarioRecord(CommandRecord):
+    """The keys of every result about one scenario. `status` is "ok", "breached", "infeasible" or "failed"."""
+
+    status: str
+    warnings: list[ResultWarning] = field(default_factory=list)
+    about: About
+    provenance: Provenance
+
+
+class Differences(Record):
+    """A compared run less the first. A limit's difference is that of its `worst`."""
+
+    objective: float | None
+    figures: Figures
+    limits: Figures
+
+
+class RunRecord(ReasonKeys, RiskKeys, FitKeys, Outcome, ScenarioRecord):
+    """One replayed run. docs/results.md gives the meaning of each key."""
+
+    optimality: str | None
+    controls: dict[str, list[Segment]]
+    after_end: dict[str, float] = field(default_factory=dict)
+    choices: Json = field(default_factory=dict)
+    baseline: Outcome
+    alternatives: list[Alternative] = field(default_factory=list)
+    solver: SolverReport | None = None
+
+    # In closed loop.
+    decisions: DecisionLog | None = None
+    drawn: DrawnWorld | None = None
+
+    # In a sweep or comparison. A run that failed has a `message` and a `cause`, and no `about` or `baseline`.
+    set: Json | None = None
+    differences: Differences | None = None
+    message: str | None = None
+    cause: str | None = None
+
+
+class RunsRecord(CommandRecord):
+    """A sweep or a comparison. `run` is the command that each run had."""
+
+    run: str
+    vary: Json | None = None
+    runs: Sequence[RunRecord]
+
+
+class ParameterRange(Record):
+    """A parameter's least and greatest value over its groups at t = 0, and whether it `changes` with time."""
+
+    low: float
+    high: float
+    changes: bool
+
+
+class RowsRead(Record):
+    """The extent of one fit series."""
+
+    rows: int
+    first: float
+    last: float
+
+
+class CheckRecord(ScenarioRecord):
+    """A scenario as it was understood."""
+
+    initial: dict[str, float]
+    parameter_ranges: dict[str, ParameterRange]
+    data: dict[str, RowsRead]

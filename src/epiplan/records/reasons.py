@@ -1,0 +1,42 @@
+"""The keys that explain a plan."""
+
+from epiplan.records.outcome import Figures, Segment
+from epiplan.records.record import Record
+
+
+class Alternative(Record):
+    """Another local optimum."""
+
+    objective: float | None
+    figures: Figures
+    controls: dict[str, list[Segment]]
+
+
+class UniformPlan(Record):
+    """The best plan that gives every group the same."""
+
+    objective: float | None
+    holds: bool
+    figures: Figures
+
+
+class Diagnosis(Record):
+    """Why no plan holds: the `limits` in conflict, and a `message` on what would be enough."""
+
+    limits: list[str]
+    message: str
+
+
+class DelayCost(Record):
+    """The best plan that decides nothing before `start`."""
+
+    start: float
+    objective: float | None
+
+
+class ReasonKeys(Record):
+    diagnosis: Diagnosis | None = None
+    free_objective: float | None = None
+    uniform: UniformPlan | None = None
+    latest_start: float | None = None
+    cost_of_delay: list[DelayCost] | None = None

@@ -1,0 +1,86 @@
+"""Results are frozen dataclasses, and at once the mappings that their JSON describes."""
+
+import copy
+import dataclasses
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+
+import epiplan
+from epiplan.records.record import Record
+
+SAVED = Path(__file__).parents[1] / "formats" / "1"
+COMMANDS = ["plan", "simulate", "control", "fit", "compare", "sweep"]
+
+
+def saved(command):
+    return json.loads((SAVED / f"{command}.json").read_text("utf-8"))
+
+
+def undeclared(value):
+    """The keys, at any depth, that no field describes."""
+    found = set()
+    if isinstance(value, Record):
+        declared = {field.name.removesuffix("_") for field in dataclasses.fields(value)}
+        found = {f"{type(value).__name__}.{key}" for key in value if key not in declared}
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    return found.union(*map(undeclared, inner))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return epiplan.simulate("flatten")
+
+
+def test_fields_and_keys_agree(result):
+    limit = result.limits["capacity"]
+    assert dataclasses.is_dataclass(result) and isinstance(result, epiplan.Result)
+    assert limit.worst == result["limits"]["capacity"]["worst"] > limit.bound
+    assert result.controls["u"][0].from_ == result["controls"]["u"][0]["from"] == 0
+    assert result.diagnosis is None and "diagnosis" not in result
+    assert limit["price"] is None and "risk" not in limit
+    assert json.loads(json.dumps(result.limits)) == result.to_dict()["limits"]
+    with pytest.raises(AttributeError, match="has no 'limit'"):
+        _ = result.limit
+
+
+def test_a_result_cannot_be_changed(result):
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.status = "ok"
+    with pytest.raises(TypeError, match="read-only"):
+        result["status"] = "ok"
+    with pytest.raises(TypeError, match="read-only"):
+        result.limits["capacity"].update(holds=True)
+
+
+def test_copies_are_equal(result):
+    for again in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result), epiplan.Result(result.to_dict())):
+        assert again == result and type(again) is type(result)
+        assert again.about.time.length == result.about.time.length
+    assert dataclasses.replace(result, objective=1.5)["objective"] == 1.5
+    assert result.updated(objective=1.5) != result
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_saved_result_opens_whole(command):
+    opened = epiplan.Result(saved(command))
+    assert type(opened).__name__ == f"{command.capitalize()}Result"
+    assert opened.to_json() == json.dumps(saved(command))
+    assert not undeclared(opened)
+
+
+def test_keys_of_a_later_release_are_kept_and_missing_ones_are_none():
+    content = saved("plan") | {"novelty": {"a": 1}, "command": "divine"}
+    next(iter(content["limits"].values()))["novelty"] = 2
+    del content["optimality"]
+    opened = epiplan.Result(content)
+    assert opened.to_dict() == content and opened.novelty == {"a": 1}
+    opened = epiplan.Result(content | {"command": "plan"})
+    assert next(iter(opened.limits.values())).novelty == 2 and opened.optimality is None
+
+
+@pytest.mark.parametrize("command", ["check", "plan", "simulate", "control", "fit"])
+def test_every_key_has_a_field(command):
+    assert not undeclared(getattr(epiplan, command)(SAVED / f"{command.replace('check', 'fit')}.toml"))
