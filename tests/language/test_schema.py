@@ -8,8 +8,9 @@ import pytest
 import epiplan
 from epiplan.records.record import plain
 from epiplan.scenario.document import Entry
+from epiplan.scenario.json_schema import json_schema
 
-SCHEMA = json.loads((Path(__file__).parents[2] / "docs" / "scenario.schema.json").read_text(encoding="utf-8"))
+SCHEMA = json.loads(json_schema())
 
 
 def keys_in(schema):
@@ -25,6 +26,11 @@ def test_an_example_fits_the_schema_and_so_does_every_key_that_its_readers_take(
     monkeypatch.setattr(Entry, "only", lambda entry, *keys: taken.update(keys) or only(entry, *keys))
     epiplan.check(name)
     assert taken <= keys_in(SCHEMA)
+
+
+def test_the_published_schema_is_the_generated_one():
+    published = json.loads((Path(__file__).parents[2] / "docs" / "scenario.schema.json").read_text(encoding="utf-8"))
+    assert published == SCHEMA, "Run: python -m epiplan.scenario.json_schema > docs/scenario.schema.json"
 
 
 def test_a_misspelt_key_does_not_fit():

@@ -9,6 +9,8 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
+from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.schema import NUMBER, key, list_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,3 +123,18 @@ class LevelsLaw(BranchingLaw):
 
     def finish(self, drafts: Array) -> Array:
         return drafts.astype(float)
+
+
+def _read(table: Setting, control: Control) -> Levels:
+    stages = table["levels"].members()
+    if not stages:
+        raise table["levels"].error("the list is empty", "Give at least one value.")
+    return Levels(np.column_stack([stage.level() for stage in stages]), table["hold"].duration())
+
+
+KIND = PolicyKind(
+    "Stages",
+    {"levels": list_of(NUMBER), "hold": key(NUMBER, "The least time that a level or tier stays.")},
+    _read,
+    {"levels": ("Levels", ""), "hold": ("Hold for ({unit}s)", "0")},
+)

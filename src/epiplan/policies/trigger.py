@@ -1,5 +1,7 @@
 """A standing rule: tiers that come into force, and are lifted, as a signal passes thresholds."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +13,11 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
+from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.schema import CHOICE, NUMBER, TEXT, key, list_of, table
 
 _TIER, _CHOSEN, _QUEUE = 0, 1, 2
+_TIER_KEYS = {"level": CHOICE, "on": CHOICE, "off": CHOICE}
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,3 +217,59 @@ def _round_between(low: Array, high: Array) -> Array:
     digits = np.clip(-np.floor(np.log10(np.maximum((high - low) / 2, 1e-300))), -22, 22)
     up, down = 10 ** np.maximum(digits, 0), 10 ** np.maximum(-digits, 0)
     return np.clip(np.rint(middle * up / down) * down / up, low, high)
+
+
+def _read(settings: Setting, control: Control) -> Trigger:
+    signal, listed = settings["signal"].signal(), settings["tiers"].members()
+    if not listed:
+        raise settings["tiers"].error("a trigger needs a tier", "For example: tiers = [{ level = 0.5, on = 0.02 }].")
+    by_group = tuple(zip(*map(_read_tier, listed), strict=True))
+    for tiers in by_group:
+        _check_order(listed, tiers)
+    return Trigger(
+        signal,
+        by_group,
+        settings["hold"].duration(),
+        settings["delay"].span_domains()[0].low if settings["delay"] else 0.0,
+    )
+
+
+def _read_tier(setting: Setting) -> list[Tier]:
+    setting.table(_TIER_KEYS)
+    levels, ons = setting["level"].level_domains(), setting["on"].number_domains()
+    offs = setting["off"].number_domains() if setting["off"] else [None] * len(ons)
+    return list(map(Tier, levels, ons, offs))
+
+
+def _check_order(settings: Sequence[Setting], tiers: tuple[Tier, ...]) -> None:
+    """Takes the lowest values that each tier allows: if those fail, so do all."""
+    level = on = -math.inf
+    for setting, tier in zip(settings, tiers, strict=True):
+        if tier.level.high <= level:
+            message = f"the level must rise from tier to tier, but {tier.level.high:g} follows {level:g}"
+            raise setting["level"].error(message, "List the tiers from the mildest to the strictest.")
+        if tier.on.high < on:
+            message = f"`on` cannot fall from tier to tier, but {tier.on.high:g} follows {on:g}"
+            raise setting["on"].error(message, "Give a stricter tier a threshold that is at least as high.")
+        if tier.off and tier.off.low > tier.on.high:
+            message = f"`off` is {tier.off.low:g}, above `on` at {tier.on.high:g}"
+            raise setting["off"].error(message, "A tier is lifted below `off`, so make it at most `on`.")
+        level, on = float(tier.level.above(level)), float(tier.on.at_least(max(on, tier.off.low if tier.off else on)))
+
+
+KIND = PolicyKind(
+    "Alert rule",
+    {
+        "signal": key(TEXT, "trigger: what the rule reads."),
+        "tiers": list_of(table(_TIER_KEYS, ["level", "on"])),
+        "hold": key(NUMBER, "The least time that a level or tier stays."),
+        "delay": key(NUMBER, "trigger: another name for `notice`."),
+    },
+    _read,
+    {
+        "signal": ("Signal", ""),
+        "tiers": ("Tiers", ""),
+        "hold": ("Hold for ({unit}s)", "0"),
+        "delay": ("Delay ({unit}s)", "0"),
+    },
+)

@@ -11,6 +11,8 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
+from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.schema import CHOICE, NUMBER, key
 
 _NEAR = 4 * SAME_MOMENT  # a start plus a length carries the rounding of both
 
@@ -207,3 +209,42 @@ def _within(choice: Domain, whole_periods: Array, low: float, high: float) -> Ar
 def _offsets(times: Array, every: float) -> Array:
     """The distinct amounts by which `times` pass a whole number of periods."""
     return edges(0.0, every, times % every)[:-1]
+
+
+def _read(table: Setting, control: Control) -> Window:
+    levels, starts, lengths = (
+        table["level"].level_domains(),
+        table["start"].moment_domains(),
+        table["length"].span_domains(),
+    )
+    afters = table["after"].level().tolist() if table["after"] else [None] * control.size
+    window = Window(
+        tuple(map(Orders, levels, starts, lengths, afters)), table["count"].count() if table["count"] else None
+    )
+    for group, orders in enumerate(window.groups):
+        law, clock = window.law(control, group), table.clock
+        if not law.starts.size and orders.length.high > 0:
+            message = f"no order of {law.name} fits from {clock.when(control.start)} until {clock.when(control.end)}"
+            every = clock.span(control.every)
+            hint = f"Change `start`, `length`, `from` or `until`. A range moves in whole periods of {every}."
+            raise table["start" if law.lengths.size and table["start"] else "length"].error(message, hint)
+    return window
+
+
+KIND = PolicyKind(
+    "One order",
+    {
+        "level": CHOICE,
+        "start": CHOICE,
+        "length": CHOICE,
+        "after": key(NUMBER, "window: the value once the order ends."),
+        "count": key(NUMBER, "window: the most orders."),
+    },
+    _read,
+    {
+        "start": ("Start", "best"),
+        "length": ("Length ({unit}s)", "best"),
+        "after": ("Level afterwards", "rest"),
+        "count": ("Most orders", "1"),
+    },
+)

@@ -1,55 +1,25 @@
 """[controls]: ranges, decision times, the course at rest, and the policy."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 
 import numpy as np
 
 from epiplan.model import graph, groups
 from epiplan.model.clock import DAYS_IN, SAME_MOMENT
-from epiplan.model.control import Control, Fixed, Policy
+from epiplan.model.control import Control, Fixed
 from epiplan.model.graph import Array
 from epiplan.model.groups import Quantity
 from epiplan.model.schedule import Schedule
-from epiplan.policies.free import Free
+from epiplan.policies import POLICY_NAMES, policy_kind
+from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import from_zero, nested_values, read_steps
 from epiplan.scenario.schedules import read_course
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import FILE_KEYS
+from epiplan.scenario.settings import ControlSetting
 
 MAX_DECISIONS = 2_000_000
-_COMMON_KEYS = ("label", "by", "min", "max", "every", "from", "until", "steps", "policy")
-
-
-def _read_free(entry: Entry, control: Control, scope: Scope) -> Policy:
-    if not entry["max_change"]:
-        return Free()
-    change = scope.nominal_value(nested_values(entry["max_change"], control.by, scope))
-    if change.min() <= 0:
-        raise entry["max_change"].error("max_change must be above 0", 'To allow no change, use policy = "fixed".')
-    before = control.rest.before(control.start)[:, 0]
-    for row in np.flatnonzero(np.abs(before - np.clip(before, control.low, control.high)) > change * (1 + 1e-9))[:1]:
-        message = f"{control.names[row]} rests at {before[row]:g}, and one move cannot bring it within its range"
-        raise entry["max_change"].error(message, "Raise max_change, or widen `min` and `max`.")
-    return Free(change)
-
-
-def _loaded_late(reader: str) -> Callable[[Entry, Control, Scope], Policy]:
-    """A reader from `policies`, which most scenarios need not wait for."""
-    return lambda *arguments: getattr(import_module("epiplan.scenario.policies"), reader)(*arguments)
-
-
-# Each policy's own keys, and its reader.
-POLICIES: dict[str, tuple[tuple[str, ...], Callable[[Entry, Control, Scope], Policy]]] = {
-    "free": (("max_change",), _read_free),
-    "fixed": ((), lambda *_: Fixed()),
-    "window": (("level", "start", "length", "after", "count"), _loaded_late("read_window")),
-    "levels": (("levels", "hold"), _loaded_late("read_levels")),
-    "trigger": (("signal", "tiers", "hold", "delay"), _loaded_late("read_trigger")),
-}
 
 
 class ControlReader:
@@ -69,22 +39,20 @@ class ControlReader:
         for entry in self._table.entries():
             self._scope.lookup(entry.key)
             control = self._controls[entry.key]
-            policy = POLICIES[entry["policy"].text("free")][1](entry, control, self._scope)
+            policy = policy_kind(entry["policy"].text("free")).read(
+                ControlSetting(entry, control, self._scope), control
+            )
             controls.append(control if self._resting else replace(control, policy=policy))
         return tuple(controls)
 
     def _quantity(self, entry: Entry, rows: slice) -> Quantity:
         scope = self._scope
-        policy = entry["policy"].one_of(POLICIES, "free")
-        for other, (keys, _) in POLICIES.items():
-            for key in keys:
-                if entry[key] and key not in POLICIES[policy][0]:
-                    raise entry[key].error(f"a {policy} control has no `{key}`", f'Did you mean policy = "{other}"?')
-        entry.only(*_COMMON_KEYS, *POLICIES[policy][0])
+        policy = entry["policy"].one_of(POLICY_NAMES, "free")
+        _check_keys(entry, policy)
         control = _frame(entry, rows, policy != "fixed", scope)
         node = graph.leaf("u", rows.start, control.size)
         if entry["steps"].is_table:
-            times, values = read_course(entry["steps"].only(*FILE_KEYS), control, scope)
+            times, values = read_course(entry["steps"].only(*keys.FILE), control, scope)
             control = replace(control, rest=_rest(times, values, control))
         elif entry["steps"]:
             times, steps = read_steps(entry["steps"], control.by, scope)
@@ -99,6 +67,14 @@ class ControlReader:
                 node += (nodes[index] - graph.constant(values[:, index])) * scope.hold(in_force)
         self._controls[entry.key] = control
         return Quantity(node, control.by)
+
+
+def _check_keys(entry: Entry, policy: str) -> None:
+    known = [*keys.CONTROL, *policy_kind(policy).keys]
+    for stray in (each for each in entry.entries() if each.key not in known):
+        for other in (name for name in POLICY_NAMES if stray.key in policy_kind(name).keys):
+            raise stray.error(f"a {policy} control has no `{stray.key}`", f'Did you mean policy = "{other}"?')
+    entry.only(*known)
 
 
 def _frame(entry: Entry, rows: slice, decided: bool, scope: Scope) -> Control:

@@ -13,13 +13,12 @@ from epiplan.model.graph import INPUTS, Array, Node
 from epiplan.model.groups import Quantity
 from epiplan.model.problem import Problem
 from epiplan.scenario.document import Entry
+from epiplan.scenario.keys import FEEDBACK, INTEGRAL, REPORT
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.scope import Scope
 from epiplan.words import listing
 
 MAX_FORECAST_STEPS = 20_000
-_KEYS = ("controller", "horizon", "delay", "anticipate", "world", "estimate", "seed", "reports", "caution")
-_THRESHOLD_KEYS = ("resolution", "integral")
 
 
 @dataclass(frozen=True)
@@ -103,12 +102,12 @@ def read_controller(scenario: Scenario, uncertainty: Uncertainty | None = None) 
     if not table:
         hint = 'Add [feedback] with controller = "threshold" or "mpc" and a horizon; see `epiplan examples waning`.'
         raise table.error("steering in closed loop needs [feedback]", hint)
-    table.only(*_KEYS, *_THRESHOLD_KEYS, *(field.name for field in fields(Doubts)))
+    table.only(*FEEDBACK)
     estimated = _estimated(table["estimate"], scenario)
     open_names = tuple(dict.fromkeys([*estimated, *(uncertainty.names if uncertainty else ())]))
     problem, scope = scenario.compile(open_names) if open_names else scenario.compiled
     controller = table["controller"].one_of(("threshold", "mpc"))
-    integral = table["integral"].only("of", "gain")
+    integral = table["integral"].only(*INTEGRAL)
     feedback = Feedback(
         problem,
         controller,
@@ -166,7 +165,7 @@ def _reports(table: Entry, problem: Problem, scope: Scope) -> tuple[Report, ...]
             hint = "Name it after a compartment, a curve in [outputs] that reads one, or a parameter in `estimate`."
             raise entry.error(f"a report of '{entry.key}' would tell the controller nothing about its model", hint)
         if entry.is_table:
-            entry.only("value", "lag", "noise")
+            entry.only(*REPORT)
             reports.append(Report(entry.key, meaning, _span(entry["lag"], scope), _spread(entry["noise"], scope, 0.0)))
         else:
             entry.text()

@@ -10,12 +10,13 @@ from epiplan.model.graph import Node
 from epiplan.model.parser import parse
 from epiplan.model.problem import Limit
 from epiplan.scenario.document import Entry
+from epiplan.scenario.keys import LIMIT, OBJECTIVE
 from epiplan.scenario.scope import Scope
 
 
 def read_objective(table: Entry, scope: Scope) -> tuple[Node | None, float]:
     """The objective, with its discount worked in, and its sense."""
-    if not table.only("minimize", "maximize", "discount"):
+    if not table.only(*OBJECTIVE):
         return None, 1.0
     if bool(table["minimize"]) == bool(table["maximize"]):
         raise table.error(
@@ -47,7 +48,7 @@ def read_limit(entry: Entry, scope: Scope) -> Limit:
     clock = scope.clock
     rule, start, end, risk = entry, clock.today, clock.length, None
     if entry.is_table:
-        rule = entry.only("rule", "from", "until", "risk")["rule"]
+        rule = entry.only(*LIMIT)["rule"]
         start, end = max(scope.moment(entry["from"], start), start), scope.moment(entry["until"], end)
         if start > end + SAME_MOMENT or (start > end - SAME_MOMENT and end < clock.length):
             message = f"the limit never applies: from {clock.when(start)} until {clock.when(end)}"

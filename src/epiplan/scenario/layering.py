@@ -7,13 +7,11 @@ from typing import Any
 from epiplan.errors import InputError, Place, suggest
 from epiplan.scenario.document import Document, Entry, KeyPath, Origin
 from epiplan.scenario.files import BUILT_IN, Files, beside
+from epiplan.scenario.keys import SCENARIO
 from epiplan.scenario.reading import from_toml
 
-TABLES = (
-    "time", "groups", "parameters", "compartments", "flows", "equations", "outputs", "controls", "objective",
-    "limits", "uncertainty", "fit", "feedback",
-)  # fmt: skip
-TOP_KEYS = ("format", "title", "notes", "base", *TABLES)
+TOP_KEYS = tuple(SCENARIO)
+TABLES = tuple(name for name, kind in SCENARIO.items() if kind.get("type") == "object")
 MAX_BASES = 50
 
 # Tables whose entries replace the base's one by one; anything else is replaced whole.
@@ -58,6 +56,11 @@ def _rename_files(entry: Entry, holder: str, files: Files) -> None:
             entry.value["world"] = files.scenario_name(holder, child.value)
         elif child.key == "file" and isinstance(child.value, str) and holds_files(entry.path):
             entry.value["file"] = beside(holder, child.value)
+
+
+def is_merged(path: KeyPath) -> bool:
+    """Whether the entries of the table at `path` replace the base's one by one."""
+    return path in _MERGED
 
 
 def holds_files(path: KeyPath) -> bool:

@@ -4,39 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from epiplan import policies
 from epiplan.errors import InputError
 from epiplan.model.control import Control
 from epiplan.model.parser import parse
-from epiplan.scenario.controls import POLICIES
+from epiplan.policies import policy_kind
 from epiplan.scenario.scenario import Scenario
 
-POLICY_NAMES = {
-    "free": "Any level",
-    "window": "One order",
-    "levels": "Stages",
-    "trigger": "Alert rule",
-    "fixed": "As given",
-}
+_KINDS = {name: policy_kind(name) for name in policies.POLICY_NAMES}
+POLICY_NAMES = {name: kind.title for name, kind in _KINDS.items()}
 # Each policy's keys, with a label and the meaning of a blank.
-POLICY_FIELDS = {
-    "free": [("max_change", "Largest change", "any")],
-    "window": [
-        ("start", "Start", "best"),
-        ("length", "Length ({unit}s)", "best"),
-        ("after", "Level afterwards", "rest"),
-        ("count", "Most orders", "1"),
-    ],
-    "levels": [("levels", "Levels", ""), ("hold", "Hold for ({unit}s)", "0")],
-    "trigger": [
-        ("signal", "Signal", ""),
-        ("tiers", "Tiers", ""),
-        ("hold", "Hold for ({unit}s)", "0"),
-        ("delay", "Delay ({unit}s)", "0"),
-    ],
-}
+POLICY_FIELDS = {name: [(key, *words) for key, words in kind.fields.items()] for name, kind in _KINDS.items()}
 # Nobody changes stage a thousand times, and no search would finish.
 _MOST_DECISIONS = {"window": 400, "trigger": 400, "levels": 30}
-_SHAPING = {"policy", *(key for keys, _ in POLICIES.values() for key in keys)}
+_SHAPING = {"policy", *(key for kind in _KINDS.values() for key in kind.keys)}
 
 
 def with_policy_of(table: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +31,7 @@ def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
     """The table of a control, with a policy that is ready to plan in place of its own."""
     entry = scenario.root["controls"][name]
     control = next((each for each in scenario.compile(resting=True)[0].controls if each.name == name), None)
-    if control is None or policy not in POLICIES:
+    if control is None or policy not in _KINDS:
         raise InputError(f"the control '{name}' cannot have the policy '{policy}'")
     table = {key: value for key, value in entry.value.items() if key not in _SHAPING}
     low, high = float(control.low.max()), float(control.high.min())
