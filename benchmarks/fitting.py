@@ -9,10 +9,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from measuring import EPIPLAN, measure, print_table
+from measuring import EPIPLAN, PUBLIC_DATA, measure, print_table
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "src" / "epiplan" / "gallery" / "data"
+SCHOOL = ROOT / "src" / "epiplan" / "gallery" / "data" / "school" / "influenza_england_1978_school.csv"
+ITALY = PUBLIC_DATA / "italy" / "dpc-covid19-ita-andamento-nazionale.csv"
 sys.path.append(str(ROOT / "tests" / "fitting"))
 
 
@@ -24,7 +25,7 @@ def columns(path, *names):
 def school_by_hand():
     from scipy.integrate import solve_ivp
 
-    (in_bed,) = columns(DATA / "school" / "influenza_england_1978_school.csv", "in_bed")
+    (in_bed,) = columns(SCHOOL, "in_bed")
 
     def cost(p):
         def rates(t, x):
@@ -40,7 +41,7 @@ def italy_by_hand():
     from scipy.integrate import solve_ivp
     from scipy.stats import nbinom
 
-    beds, dead = (each[:70] for each in columns(DATA / "italy" / "national.csv", "terapia_intensiva", "deceduti"))
+    beds, dead = (each[:70] for each in columns(ITALY, "terapia_intensiva", "deceduti"))
 
     def cost(p):
         r0, seed, first, lockdown, closure, to_death, stay, before, after, *sizes = p

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 EPIPLAN = str(Path(sys.executable).with_name("epiplan"))
+# Set for child processes too, so that no benchmark times a download.
+PUBLIC_DATA = Path(os.environ.setdefault("EPIPLAN_DATA", str(Path(__file__).resolve().parents[2] / "shared" / "data")))
 
 
 @dataclass(frozen=True)

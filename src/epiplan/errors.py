@@ -40,8 +40,9 @@ class SolverError(EpiplanError):
     """The integrator or the solver failed (exit code 3)."""
 
 
-def missing_extra(message: str, extra: str) -> InputError:
-    return InputError(message, f'Install it with: pip install "epiplan[{extra}]"')
+def missing_extra(message: str, extra: str, *packages: str) -> InputError:
+    """Names the extra's packages, since epiplan itself is on no package index."""
+    return InputError(message, f"Add the extra epiplan[{extra}] with: pip install {' '.join(packages)}")
 
 
 def suggest(found: str, valid: Iterable[str], what: str = "names") -> str:

@@ -1,7 +1,6 @@
 """How rows of a file become observations."""
 
 import datetime as dt
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,6 @@ import pytest
 
 import epiplan
 from epiplan.scenario.fit import read_fit
-
-EXTRACTS = Path(__file__).parent.parent / "data" / "extracts"
 
 
 def made(file, time=None, **keys):
@@ -46,19 +43,20 @@ def test_italys_published_figures():
 
 
 def test_washingtons_published_figures():
+    cases = "epiplan:data/washington/cases.csv"
     keys = {"where": {"Province_State": "Washington"}, "sum": True, "time": {"length": 200}}
-    _, totals, _ = observed(EXTRACTS / "jhu.csv", **keys)
+    _, totals, _ = observed(cases, **keys)
     assert [totals[f"2020-03-{day}"] for day in (14, 15, 23)] == [642, 603, 2221]
-    _, rises, doubts = observed(EXTRACTS / "jhu.csv", kind="cumulative", **keys)
+    _, rises, doubts = observed(cases, kind="cumulative", **keys)
     assert rises["2020-03-23"] == 224
     assert "falls (2020-03-15)" in doubts
     _, deaths, _ = observed("epiplan:data/washington/deaths.csv", **keys)
     assert (deaths["2020-03-23"], deaths["2020-08-05"]) == (109, 1624)
 
 
-def test_frances_published_figures():
-    _, patients, _ = observed(EXTRACTS / "france.csv", column="hosp", where={"sexe": 0}, sum=True)
-    assert patients == {"2020-03-24": 10176, "2020-04-14": 32131, "2020-06-28": 8727}
+def test_frances_published_figures(public_data):
+    _, patients, _ = observed(public_data / "france/covid_hospit.csv", column="hosp", where={"sexe": 0}, sum=True)
+    assert [patients[f"2020-{day}"] for day in ("03-24", "04-14", "06-28")] == [10176, 32131, 8727]
 
 
 def test_a_level_is_read_at_the_start_of_its_day_and_a_count_through_its_end():

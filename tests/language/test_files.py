@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import epiplan
+from epiplan.scenario.files import beside
 
 SIR = """title = "SIR"
 
@@ -167,3 +168,7 @@ def test_a_limit_cannot_mix_groupings():
     scenario = {"time": {"length": 1}, "groups": {"age": ["a", "b"], "region": ["x", "y", "z"]}}
     with pytest.raises(epiplan.InputError, match=r"by age \(2\).*by region \(3\)"):
         epiplan.load({**scenario, "compartments": compartments, "limits": {"beds": "H <= B"}})
+
+
+def test_a_holder_named_with_backslashes_keeps_its_folder():
+    assert beside("C:\\models\\flu\\base.toml", "data\\cases.csv") == "C:/models/flu/data/cases.csv"

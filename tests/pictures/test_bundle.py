@@ -3,7 +3,7 @@ import itertools
 import pytest
 import vl_convert
 
-from epiplan.report.charts.bundle import vega
+from epiplan.report.charts.bundle import script, vega
 
 
 @pytest.fixture(autouse=True)
@@ -29,3 +29,9 @@ def test_a_damaged_copy_is_replaced(tmp_path):
 def test_no_cache_is_needed(tmp_path):
     (tmp_path / "epiplan").write_text("a file in the folder's place")
     assert vega().endswith("1")
+
+
+def test_the_script_carries_its_libraries_licences():
+    notices = script.__wrapped__().partition("*/")[0]
+    for words in ("vega-lite", "d3-scale", "Mike Bostock", "Redistributions in binary form", "Permission to use, copy"):
+        assert words in notices

@@ -1,13 +1,11 @@
 """Published models, against libRoadRunner 2.12 at a relative tolerance of 1e-10."""
 
 import tomllib
-from pathlib import Path
 
 import pytest
 
 import epiplan
 
-FOLDER = Path(__file__).parent / "biomodels"
 AT_60 = {
     "Bertozzi2020": {"Infected": 0.131476, "Susceptible": 0.773313},
     "Giordano2020": {"Diagnosed": 8.55424e-4, "Threatened": 2.11415e-4, "Extinct": 4.01168e-5},
@@ -17,29 +15,30 @@ AT_60 = {
 }
 
 
-def imported(name):
-    return tomllib.loads(epiplan.import_sbml(FOLDER / f"{name}.xml", length=60))
+@pytest.fixture
+def imported(public_data):
+    return lambda name: tomllib.loads(epiplan.import_sbml(public_data / "sbml" / f"{name}.xml", length=60))
 
 
 @pytest.mark.filterwarnings("ignore:The event 'Peak_time")
 @pytest.mark.parametrize("name", AT_60)
-def test_values_at_day_60_agree_to_six_digits(name):
+def test_values_at_day_60_agree_to_six_digits(imported, name):
     series = epiplan.simulate(imported(name)).series
     assert {key: float(f"{series[key][-1]:.6g}") for key in AT_60[name]} == AT_60[name]
 
 
-def test_the_scenario_reads_like_one_written_by_hand():
+def test_the_scenario_reads_like_one_written_by_hand(imported):
     scenario = imported("Giordano2020")
     assert scenario["flows"]["Infected -> Healed"] == "lambda * Infected"
     assert scenario["parameters"]["beta"] == {"steps": [[0, 0.011], [4, 0.0057], [22, 0.005]]}
     assert "BIOMD0000000955" in scenario["notes"]
 
 
-def test_a_boundary_species_is_a_parameter():
+def test_a_boundary_species_is_a_parameter(imported):
     assert imported("Hou2020")["parameters"]["Total_Population"] == 11_081_000
 
 
-def test_a_lockdown_that_is_switched_off_can_be_switched_on():
+def test_a_lockdown_that_is_switched_off_can_be_switched_on(imported):
     with pytest.warns(UserWarning, match="Peak_time_record_start.*affects no rate"):
         scenario = imported("Bertozzi2020")
     scenario["outputs"] = {"R0": "Ro"}

@@ -84,6 +84,21 @@ def test_a_cluster_without_workers_and_then_without_its_scheduler(dask, decay, m
         epiplan.sweep(decay, {"k": [1, 2]}, scheduler=dask.address)
 
 
+def test_a_client_of_ones_own_waits_for_workers_that_stand_in_a_queue(dask, decay, monkeypatch):
+    dask.start_scheduler()
+    monkeypatch.setattr(cluster, "WORKERLESS_SECONDS", 0)
+    waits = []
+
+    def listener(message):
+        waits.extend([message] * ("waiting" in message))
+        if len(waits) == 2:
+            raise KeyboardInterrupt
+
+    client = distributed.Client(dask.address, set_as_default=False)
+    with client, progress.listening(listener), pytest.raises(KeyboardInterrupt):
+        epiplan.sweep(decay, {"k": [1, 2]}, executor=client)
+
+
 @pytest.mark.parametrize("listening", [False, True], ids=["refuses", "stays silent"])
 def test_an_unreachable_scheduler(decay, monkeypatch, listening):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)

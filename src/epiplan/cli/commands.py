@@ -13,6 +13,7 @@ from epiplan.cli.destinations import check_destinations, protect_inputs
 from epiplan.cli.exit_codes import BAD_INPUT, FAILED, NO_PLAN
 from epiplan.cli.waiting import working
 from epiplan.errors import InputError, Place, SolverError
+from epiplan.studies.runs.cleanup import journals_kept
 
 if TYPE_CHECKING:
     from epiplan import Result, Scenario
@@ -30,7 +31,8 @@ def run(options: Namespace) -> int:
             text = epiplan.import_sbml(options.model)
         _hand_over_scenario(text, options)
     else:
-        return _study(options)
+        with journals_kept():
+            return _study(options)
     return 0
 
 
@@ -44,11 +46,22 @@ def _study(options: Namespace) -> int:
         console.show_file(result.to_json())
     else:
         console.show(result.summary())
-    for name in options.out:
-        with working():
-            _save(result, scenarios[0], Path(name))
-        console.note(f"Wrote {name}")
+    _save_each(result, scenarios[0], options.out)
     return _exit_code(result)
+
+
+def _save_each(result: "Result", scenario: "Scenario", names: list[str]) -> None:
+    """Writes every file that can be written, and then raises for those that could not."""
+    errors = []
+    for name in names:
+        try:
+            with working():
+                _save(result, scenario, Path(name))
+            console.note(f"Wrote {name}")
+        except InputError as error:
+            errors.append(str(error))
+    if errors:
+        raise InputError("\n".join(errors))
 
 
 @contextmanager

@@ -62,7 +62,11 @@ def render(result: "Result", extension: str) -> bytes:
 
 def save(result: "Result", path: str | os.PathLike[str]) -> None:
     check_writable(path)
-    write_whole(path, render(result, Path(path).suffix))
+    try:
+        content = render(result, Path(path).suffix)
+    except InputError as error:
+        raise _refusal(path, error.message, error.hint) from None
+    write_whole(path, content)
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

@@ -23,7 +23,7 @@ def beside(holder: str, name: str) -> str:
     if name.startswith(BUILT_IN) or Path(name).is_absolute():
         return name
     prefix = BUILT_IN if holder.startswith(BUILT_IN) else ""
-    folder = posixpath.dirname(holder.removeprefix(BUILT_IN))
+    folder = posixpath.dirname(holder.removeprefix(BUILT_IN).replace("\\", "/"))
     return prefix + posixpath.normpath(posixpath.join(folder, name.replace("\\", "/")))
 
 
@@ -52,6 +52,11 @@ class Files:
 
     def _from_disk(self, name: str) -> bytes:
         built_in = name.startswith(BUILT_IN)
+        if built_in and name.endswith(".csv"):
+            from epiplan.io import datasets
+
+            if dataset := datasets.DATASETS.get(posixpath.normpath(name.removeprefix(BUILT_IN).replace("\\", "/"))):
+                return datasets.read_dataset(dataset)
         try:
             path = (EXAMPLES / name.removeprefix(BUILT_IN) if built_in else self.folder / name).resolve()
             permitted = path.is_relative_to(EXAMPLES.resolve()) if built_in else not self.allowed or self.allowed(path)

@@ -18,7 +18,7 @@ def import_sbml(path: str | os.PathLike[str], length: float | None = None) -> st
     comments at the top.
     """
     if not importlib.util.find_spec("libsbml"):
-        raise missing_extra("importing SBML needs python-libsbml", "sbml")
+        raise missing_extra("importing SBML needs python-libsbml", "sbml", "python-libsbml")
     from epiplan.scenario.sbml.converting import convert
 
     if not isinstance(path, str | os.PathLike):

@@ -28,7 +28,7 @@ def serve(scenario: ScenarioLike | None = None, port: int | None = None, browser
     Scenarios may read the files in the folder of `scenario`, else in the current one.
     """
     if missing := [name for name in _EXTRA if not find_spec(name)]:
-        raise missing_extra(f"the web app needs {', '.join(missing)}", "web")
+        raise missing_extra(f"the web app needs {', '.join(missing)}", "web", *missing)
     import uvicorn
 
     from epiplan.web.routes import make_app

@@ -2,12 +2,14 @@
 
 import base64
 import re
+import warnings
 from importlib import resources
 
 from epiplan.report import charts, wording
 from epiplan.report.briefing import findings, runs
 from epiplan.report.briefing.assumptions import model, provenance
 from epiplan.report.briefing.markup import Html, data_block, joined, section, tag
+from epiplan.report.charts.engine import ChartEngineError
 from epiplan.report.charts.reading import title_of
 from epiplan.report.charts.style import Spec
 from epiplan.report.summary import summary
@@ -43,11 +45,19 @@ def briefing_html(result: Content) -> str:
         tag("title", title_of(result)),
         tag("style", _file("briefing.css")),
     )
-    scripts = (
-        [data_block("panels", panels), tag("script", Html(charts.script()), _file("briefing.js"))] if panels else []
-    )
+    scripts = _scripts(panels) if panels else []
     page = tag("main", _opening(result), (_of_many_runs if "runs" in result else _of_one_run)(result, _charts(panels)))
     return f"<!doctype html>\n{tag('html', head, tag('body', page, scripts), lang='en')}\n"
+
+
+def _scripts(panels: list[Spec]) -> list[Html]:
+    """What draws the charts. If that cannot be had, their descriptions stay in their places."""
+    try:
+        return [data_block("panels", panels), tag("script", Html(charts.script()), _file("briefing.js"))]
+    except ChartEngineError as error:
+        note = f"This briefing describes its charts without drawing them: {error.message}."
+        warnings.warn(note, stacklevel=2)
+        return [tag("p", note, class_="aside")]
 
 
 def notebook_html(result: Content) -> str:
@@ -55,7 +65,10 @@ def notebook_html(result: Content) -> str:
     text = tag("pre", summary(result), style="white-space:pre-wrap;line-height:1.35")
     if not charts.panels(result):
         return tag("div", text)
-    source = f"data:image/svg+xml;base64,{base64.b64encode(charts.picture(result, 'svg')).decode()}"
+    try:
+        source = f"data:image/svg+xml;base64,{base64.b64encode(charts.picture(result, 'svg')).decode()}"
+    except ChartEngineError as error:
+        return tag("div", text, tag("p", f"No charts: {error.message}."))
     return tag("div", text, tag("img", src=source, alt=f"Charts of {title_of(result)}", style="max-width:100%"))
 
 

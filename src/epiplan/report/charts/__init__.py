@@ -6,6 +6,7 @@ from typing import Any, Literal
 from epiplan.report.charts.bundle import script
 from epiplan.report.charts.comparisons import comparison_panels
 from epiplan.report.charts.controls import control_panels
+from epiplan.report.charts.engine import convert
 from epiplan.report.charts.fits import fit_panels
 from epiplan.report.charts.limits import limit_panels, total_panels
 from epiplan.report.charts.loops import belief_panels, forecast_panels
@@ -51,13 +52,11 @@ def chart(result: Mapping[str, Any]) -> Any:
 
 def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> bytes:
     """All the panels as one picture."""
-    import vl_convert
-
     spec = _sheet(result, interactive=False)
     if kind == "svg":
-        return str(vl_convert.vegalite_to_svg(spec, allowed_base_urls=[])).encode()
+        return convert("vegalite_to_svg", spec, allowed_base_urls=[])
     if kind == "png":
-        return bytes(vl_convert.vegalite_to_png(spec, scale=2, allowed_base_urls=[]))
+        return convert("vegalite_to_png", spec, scale=2, allowed_base_urls=[])
     raise ValueError(f"a picture is 'png' or 'svg', not {kind!r}")
 
 

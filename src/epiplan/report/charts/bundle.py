@@ -8,17 +8,18 @@ from pathlib import Path
 
 from epiplan.cache import cache_folder
 from epiplan.errors import InputError
+from epiplan.report.charts.engine import convert
 from epiplan.report.saving import write_whole
 
-_CREDIT = "/* Vega, Vega-Lite and Vega-Embed: University of Washington Interactive Data Lab, BSD-3-Clause. */"
 _NO_CACHE = (OSError, RuntimeError, InputError)
 
 
 @cache
 def script() -> str:
     """JavaScript that needs no network. It defines `vegaEmbed`, `vega`, and `drawPanel(element, panel)`."""
-    draw = (resources.files("epiplan.report.charts") / "draw.js").read_text("utf-8")
-    return f"{_CREDIT}\n{vega()};\n{draw}"
+    files = resources.files("epiplan.report.charts")
+    notices, draw = ((files / name).read_text("utf-8") for name in ("NOTICES.txt", "draw.js"))
+    return f"/*!\n{notices}*/\n{vega()};\n{draw}"
 
 
 def vega() -> str:
@@ -29,7 +30,7 @@ def vega() -> str:
         digest, _, kept = _path(vl_convert.__version__).read_bytes().partition(b"\n")
         if digest == _digest(kept):
             return kept.decode()
-    made = str(vl_convert.javascript_bundle()).encode()
+    made = convert("javascript_bundle")
     with suppress(*_NO_CACHE):
         write_whole(_path(vl_convert.__version__), _digest(made) + b"\n" + made)
     return made.decode()

@@ -3,11 +3,13 @@
 import datetime as dt
 import io
 import math
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import xlsxwriter
+from xlsxwriter.exceptions import FileCreateError
 
 from epiplan import progress
 from epiplan.records.record import plain
@@ -21,18 +23,27 @@ Block = Table | str
 
 
 def xlsx(sheets: Mapping[str, Sequence[Block]]) -> bytes:
+    """Rows go through scratch files, to save memory; if the disk has no room for those, through memory."""
+    with (
+        suppress(OSError, FileCreateError),
+        TemporaryDirectory(prefix="epiplan-", ignore_cleanup_errors=True) as scratch,
+    ):
+        return _workbook(sheets, constant_memory=True, tmpdir=scratch)
+    return _workbook(sheets, in_memory=True)
+
+
+def _workbook(sheets: Mapping[str, Sequence[Block]], **options: bool | str) -> bytes:
     content = io.BytesIO()
-    with tempfile.TemporaryDirectory(prefix="epiplan-", ignore_cleanup_errors=True) as scratch:
-        book = xlsxwriter.Workbook(content, {"constant_memory": True, "tmpdir": scratch})
-        styles = {
-            "heading": book.add_format({"bold": True, "bottom": 1}),
-            "title": book.add_format({"bold": True, "font_size": 14}),
-            "date": book.add_format({"num_format": "yyyy-mm-dd"}),
-        }
-        for title, blocks in sheets.items():
-            for number, page in enumerate(_pages([block for block in blocks if block]), 1):
-                _fill(book.add_worksheet(title if number == 1 else f"{title} {number}"), page, styles)
-        book.close()
+    book = xlsxwriter.Workbook(content, options)
+    styles = {
+        "heading": book.add_format({"bold": True, "bottom": 1}),
+        "title": book.add_format({"bold": True, "font_size": 14}),
+        "date": book.add_format({"num_format": "yyyy-mm-dd"}),
+    }
+    for title, blocks in sheets.items():
+        for number, page in enumerate(_pages([block for block in blocks if block]), 1):
+            _fill(book.add_worksheet(title if number == 1 else f"{title} {number}"), page, styles)
+    book.close()
     return content.getvalue()
 
 

@@ -16,7 +16,7 @@ from epiplan.version import __version__
 
 CONNECT_SECONDS = 4
 WORKERLESS_SECONDS = 120
-_SAME_SETUP = f"Install epiplan[cluster]=={__version__}, on the same Python, for the scheduler and every worker."
+_SAME_SETUP = f"Install epiplan {__version__} and Dask, on the same Python, for the scheduler and every worker."
 _RESUME = "Run it again when the cluster is back; a sweep that resumes keeps the runs it finished."
 
 
@@ -25,7 +25,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise missing_extra("a scheduler needs Dask", "cluster") from None
+        raise missing_extra("a scheduler needs Dask", "cluster", "distributed") from None
     hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786, and check that it is running."
     if not isinstance(address, str) or not address.strip():  # given no address, Dask would start a cluster of its own
         raise InputError(f"{address!r} is not a scheduler's address", hint)
@@ -66,8 +66,9 @@ def _quiet(name: str) -> Iterator[None]:
 
 
 def run_on_cluster(
-    client: Any, jobs: Mapping[int, Job], contents: Contents, done: Done, show: Callable[..., None]
+    client: Any, jobs: Mapping[int, Job], contents: Contents, done: Done, show: Callable[..., None], patient: bool
 ) -> None:
+    """With `patient`, waits for workers without end: the user's own cluster may stand in a batch queue for hours."""
     # The files are a task, not scattered data: the scheduler can then make them again when their worker is lost.
     shared = client.submit(pickle.loads, pickle.dumps(contents), pure=False)
     packed = [pickle.dumps(job) for job in jobs.values()]
@@ -79,7 +80,7 @@ def run_on_cluster(
             future.add_done_callback(finished.put)
         while pending:
             show()
-            future = _next_finished(client, finished, show)
+            future = _next_finished(client, finished, show, patient)
             index = pending[future.key]
             if (row := _row(future, jobs[index].verb)) is None:
                 future.add_done_callback(finished.put)
@@ -93,7 +94,7 @@ def run_on_cluster(
                 client.cancel([future for future in futures if future.key in pending])
 
 
-def _next_finished(client: Any, finished: "queue.SimpleQueue[Any]", show: Callable[..., None]) -> Any:
+def _next_finished(client: Any, finished: "queue.SimpleQueue[Any]", show: Callable[..., None], patient: bool) -> Any:
     staffed = time.monotonic()
     while True:
         with suppress(queue.Empty):
@@ -101,7 +102,7 @@ def _next_finished(client: Any, finished: "queue.SimpleQueue[Any]", show: Callab
         if _has_workers(client):
             staffed = time.monotonic()
             show()
-        elif time.monotonic() - staffed < WORKERLESS_SECONDS:
+        elif patient or time.monotonic() - staffed < WORKERLESS_SECONDS:
             show("waiting for a Dask worker")
         else:
             message = f"the Dask cluster has had no worker for {WORKERLESS_SECONDS} seconds"

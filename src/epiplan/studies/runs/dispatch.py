@@ -37,7 +37,7 @@ def _on_dask(collector: "_Collector", contents: list[Any], scheduler: str | None
     from epiplan.studies.runs.cluster import connected, run_on_cluster
 
     with nullcontext(client) if scheduler is None else connected(scheduler) as client:
-        run_on_cluster(client, collector.left(), contents, collector.done, collector.show)
+        run_on_cluster(client, collector.left(), contents, collector.done, collector.show, patient=scheduler is None)
 
 
 class _Collector:

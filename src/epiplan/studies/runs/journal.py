@@ -17,6 +17,7 @@ import numpy as np
 from epiplan.cache import cache_folder
 from epiplan.errors import InputError
 from epiplan.records.record import plain
+from epiplan.studies.runs.cleanup import discard_journal
 from epiplan.studies.runs.job import Job, Row
 from epiplan.version import __version__
 
@@ -73,8 +74,10 @@ class Journal:
     def __exit__(self, error: type[BaseException] | None, *details: object) -> None:
         """The file stays only after an interruption, and only if there is a run in it."""
         with suppress(OSError):
-            if self._path and (not error or self._path.stat().st_size <= len(_HEADER)):
+            if self._path and self._path.stat().st_size <= len(_HEADER):
                 self._path.unlink()
+            elif self._path and not error:
+                discard_journal(self._path)
 
 
 def _entry(line: bytes) -> tuple[str, Row] | None:
