@@ -3,20 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 
+from epiplan.model.drift import Drift, Marginal
 from epiplan.model.graph import Array
 from epiplan.model.problem import Limit
 
 CONFIDENCE = 0.95
 # Each use of a seed has a stream of its own, so no use can see or shift another's numbers.
 _SPLITTING, _CHECKING, _PLANNING = range(3)
-
-
-class Marginal(Protocol):
-    def quantile(self, shares: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +43,26 @@ class Uncertainty:
     warnings: tuple[Mapping[str, str], ...] = ()
     fitted: tuple[str, ...] = ()
     from_fit: Callable[[int, np.random.Generator], Array] | None = None
+    drifts: tuple[Drift, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The uncertain parameters, in the order of the rows of every draw."""
-        return (*self.distributions, *self.table, *self.fitted)
+        """The uncertain entries of the parameter vector, in the order of the rows of every draw."""
+        drifting = (name for drift in self.drifts for name in drift.names)
+        return (*self.distributions, *self.table, *self.fitted, *drifting)
+
+    def summarized(self, p: Array) -> tuple[list[str], Array]:
+        """The names and rows of draws as a reader wants them: each drift as one row, its mean factor over the run."""
+        rows: dict[str, list[int]] = {}
+        for row, name in enumerate(self.names):
+            rows.setdefault(name.partition("[")[0] if name.startswith("drift.") else name, []).append(row)
+        values = [np.exp(p[at].mean(axis=0)) if name.startswith("drift.") else p[at[0]] for name, at in rows.items()]
+        return list(rows), np.reshape(values, (len(rows), p.shape[1]))
+
+    @property
+    def _dimension(self) -> int:
+        """How many uniform random numbers one draw takes."""
+        return len(self.distributions) + sum(drift.shocks for drift in self.drifts)
 
     @property
     def rows(self) -> int:
@@ -66,22 +77,23 @@ class Uncertainty:
             return self
         distributions = {name: each for name, each in self.distributions.items() if name not in names}
         table = {name: column for name, column in self.table.items() if name not in names}
-        return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw)
+        drifts = tuple(drift for drift in self.drifts if drift.names[0] not in names)
+        return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw, drifts=drifts)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws, a column each."""
-        shares = rng.random((len(self.distributions), count))
+        shares = rng.random((self._dimension, count))
         return self._assembled(shares, rng.integers(max(self.rows, 1), size=count), rng)
 
     def checking(self) -> Draws:
         """The draws by which a plan is judged. No planner may see them."""
         rng, rows = np.random.default_rng([self.seed, _CHECKING]), self._half(0, self.count)
-        return self._draws(rng.random((len(self.distributions), len(rows))), rows, rng, _CHECKING)
+        return self._draws(rng.random((self._dimension, len(rows))), rows, rng, _CHECKING)
 
     def planning(self, count: int) -> Draws:
         """Other draws, or the file's other rows. A Latin hypercube spreads them more evenly than chance would."""
         rng, rows = np.random.default_rng([self.seed, _PLANNING]), self._half(1, count)
-        strata = rng.permuted(np.tile(np.arange(len(rows)), (len(self.distributions), 1)), axis=1)
+        strata = rng.permuted(np.tile(np.arange(len(rows)), (self._dimension, 1)), axis=1)
         return self._draws((strata + rng.random(strata.shape)) / len(rows), rows, rng, _PLANNING)
 
     @property
@@ -99,11 +111,22 @@ class Uncertainty:
         return Draws(self._assembled(shares, rows, rng), (self.seed, stream) if self.events else None)
 
     def _assembled(self, shares: Array, rows: Array, rng: np.random.Generator) -> Array:
-        parts = [each.quantile(row) for each, row in zip(self.distributions.values(), shares, strict=True)]
+        parts = [each.quantile(row) for each, row in zip(self.distributions.values(), shares, strict=False)]
         parts += [column[rows] for column in self.table.values()]
         if self.from_fit:
             parts.append(self.from_fit(len(rows), rng))
+        first = len(self.distributions)
+        for drift in self.drifts:
+            parts.append(drift.draw(normal_scores(shares[first : first + drift.shocks])))
+            first += drift.shocks
         return np.vstack([np.empty((0, len(rows))), *parts])
+
+
+def normal_scores(shares: Array) -> Array:
+    """The standard normal quantiles, kept finite."""
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(np.clip(shares, 1e-16, 1 - 1e-16)))
 
 
 def draws_needed(risk: float) -> int:

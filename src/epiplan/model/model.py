@@ -24,7 +24,8 @@ class Flow:
 class Model:
     """`rates` reads the states x, controls u, open parameters p, held inputs w and time t; `initial` reads only p.
 
-    Parameters are folded into the graph, except the open ones: those that are fitted, uncertain or estimated.
+    Parameters are folded into the graph, except the open ones: those that are fitted, uncertain, estimated or drift.
+    `open_names` and `nominal` give the name and stated value of each row of p: `beta`, `beta[young]`, `drift.R[3]`.
     """
 
     compartments: Mapping[str, Quantity]

@@ -40,12 +40,13 @@ def check_draws(scenario: Scenario, uncertainty: Uncertainty, lines: list[int]) 
             message = f"{distribution} makes {what} in {_percent(_WEIGHTS @ senseless)} of draws"
             if _WEIGHTS @ senseless >= _TOO_MANY:
                 hint = "Draws are never clipped. Narrow it, or use lognormal, uniform or triangular to stay in range."
-                raise table["parameters"][name].error(message, hint)
+                raise table["parameters"][name.partition("[")[0]].error(message, hint)
             warnings.append(f"{name} = {message}. Those draws are kept as they are.")
         elif flipped.any():
             share = _percent(_WEIGHTS @ flipped)
             warnings.append(f"{name} = {distribution} is negative in {share} of draws. They are kept as they are.")
-        if not p[row, 0] <= nominal[row] <= p[row, -1] and not scenario.root["fit"]["parameters"][name]:
+        least, most = distribution.support if distribution.bounded else p[row, [0, -1]]
+        if not least <= nominal[row] <= most and not scenario.root["fit"]["parameters"][name.partition("[")[0]]:
             warnings.append(f"The series show {name} = {nominal[row]:g}, which lies outside {distribution}.")
     if uncertainty.table:
         warnings += _check_rows(table["file"], problem, uncertainty, lines)
@@ -57,21 +58,23 @@ def _unread(problem: Problem) -> list[str]:
     roots = [model.initial, model.rates, problem.cost, *(limit.gap for limit in problem.limits)]
     roots += [output.node for output in (*model.curves.values(), *problem.figures.values())]
     roots += [signal for control in problem.controls if (signal := getattr(control.policy, "signal", None))]
-    read = {node.data for node in graph.walk(roots, into_totals=True) if node.op == "p"}
-    return [name for position, name in enumerate(model.open_names) if position not in read]
+    leaves = (node for node in graph.walk(roots, into_totals=True) if node.op == "p")
+    owners = [entry.partition("[")[0] for entry in model.open_names]
+    read = {name for node in leaves for name in owners[node.data : node.data + node.size]}
+    return [name for name in dict.fromkeys(owners) if name not in read]
 
 
 def _check_rows(entry: Entry, problem: Problem, uncertainty: Uncertainty, lines: list[int]) -> list[str]:
     nominal, first = problem.model.nominal, len(uncertainty.distributions)
     p = np.repeat(nominal[:, None], uncertainty.rows, axis=1)
-    p[first:] = list(uncertainty.table.values())
+    p[first : first + len(uncertainty.table)] = list(uncertainty.table.values())
     senseless, what = _senseless(problem, p)
     if senseless.any():
         where = f"{senseless.sum():,} of {uncertainty.rows:,} rows (first on line {lines[senseless.argmax()]})"
         raise entry.error(f"{where} make {what}", "Draws are never clipped. Correct those rows, or remove them.")
     return [
         f"{name} is negative in {np.sum(column < 0):,} rows of the file of draws. They are kept as they are."
-        for (name, column), usual in zip(uncertainty.table.items(), nominal[first:], strict=True)
+        for (name, column), usual in zip(uncertainty.table.items(), nominal[first:], strict=False)
         if usual > 0 and column.min() < 0
     ]
 

@@ -144,7 +144,7 @@ def _spread(entry: Entry, scope: Scope, default: float) -> float:
 
 def _estimated(entry: Entry, scenario: Scenario) -> tuple[str, ...]:
     names = entry.elements() if entry.is_list else [entry] if entry else []
-    return tuple(dict.fromkeys(scenario.parameter_name(name, name.text()) for name in names))
+    return scenario.entries(dict.fromkeys(scenario.parameter_name(name, name.text()) for name in names))
 
 
 def _integrand(entry: Entry, scope: Scope) -> Node:

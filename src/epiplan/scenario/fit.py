@@ -1,8 +1,8 @@
 """[fit]: the parameters to estimate, and the data to estimate them from."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -10,32 +10,52 @@ from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
-from epiplan.scenario.document import Document, Entry
+from epiplan.scenario import keys
+from epiplan.scenario.distributions import Distribution
+from epiplan.scenario.fit_parameters import Unknown, as_entry, read_unknowns
 from epiplan.scenario.scenario import Scenario
-from epiplan.scenario.scope import Scope
 from epiplan.scenario.series import Series, read_fit_series, series_model
+from epiplan.scenario.uncertainty import read_uncertain_parameters
 
 
 @dataclass(frozen=True, eq=False)
 class FitSpec:
-    """The fitted parameters `names` each start from `start`, and stay between `low` and `high`."""
+    """What to estimate, and from which series. `assumed` is [uncertainty.parameters] without the fitted ones."""
 
     scenario: Scenario
-    names: tuple[str, ...]
-    low: Array
-    high: Array
-    start: Array
+    unknowns: tuple[Unknown, ...]
     series: tuple[Series, ...]
     warnings: tuple[Mapping[str, str], ...]
+    assumed: Mapping[str, Distribution]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.unknowns)
+
+    @property
+    def low(self) -> Array:
+        return np.array([each.low for each in self.unknowns])
+
+    @property
+    def high(self) -> Array:
+        return np.array([each.high for each in self.unknowns])
+
+    @property
+    def start(self) -> Array:
+        return np.array([each.start for each in self.unknowns])
+
+    @property
+    def priors(self) -> tuple[Distribution | None, ...]:
+        return tuple(each.prior for each in self.unknowns)
 
     def scenario_at(self, values: Array) -> Scenario:
         """The scenario with `values` in [parameters]. [fit] keeps the old start, so fitting again repeats this fit."""
-        document = self.scenario.document
-        data = copy.deepcopy(document.data)
-        for name, value, *numbers in zip(self.names, values, self.low, self.high, self.start, strict=True):
-            data["parameters"][name] = float(value)
-            data["fit"]["parameters"][name] = dict(zip(("min", "max", "start"), map(float, numbers), strict=True))
-        return Scenario(Document(data, dict(document.origins)), self.scenario.files, self.scenario.name)
+        scenario = self.scenario.with_entries(dict(zip(self.names, values.tolist(), strict=True)))
+        for name, unknowns in groupby(self.unknowns, key=lambda each: each.name.partition("[")[0]):
+            if scenario.root["fit"]["parameters"][name]:
+                by = self.scenario.compiled[1].lookup(name).by
+                scenario.document.data["fit"]["parameters"][name] = as_entry(list(unknowns), by)
+        return scenario
 
     def observed_model(self, values: Array | None = None) -> tuple[Problem, list[Node]]:
         """The run at rest as far as the data go, and each series' `model`. Without `values`, parameters stay open."""
@@ -52,37 +72,22 @@ class FitSpec:
 
 def read_fit(scenario: Scenario) -> FitSpec:
     """Checks [fit] and reads its data, without fitting."""
-    table = scenario.root["fit"].only("parameters", "series")
+    table = scenario.root["fit"].only(*keys.FIT)
     if not table:
         hint = "Add [fit.parameters] and a [fit.series.NAME]; `epiplan examples school` shows both."
         raise scenario.root.error("the scenario has no [fit]", hint)
-    if not table["parameters"]:
+    if not table["parameters"] and not scenario.root["drift"]:
         raise table.error("there is nothing to estimate", "Add [fit.parameters], such as beta = { min = 0, max = 5 }.")
     if not table["series"].entries():
         raise table.error("there are no data to fit", "Add [fit.series.NAME] with `file`, `model` and `kind`.")
-    entries = table["parameters"].entries()
-    names = tuple(scenario.parameter_name(entry, entry.key) for entry in entries)
-    _, scope = scenario.compile(names, resting=True)
+    _, scope = scenario.compile(resting=True)
     scope.warnings.clear()  # the scenario's own are reported with every run
-    ranges = [_range(entry, value, scope) for entry, value in zip(entries, scope.nominal, strict=True)]
-    low, high, start = np.reshape(ranges, (-1, 3)).T
+    entries = table["parameters"].entries()
+    unknowns = tuple(each for entry in entries for each in read_unknowns(entry, scenario, scope.warnings))
     series = tuple(read_fit_series(entry, scope) for entry in table["series"].entries())
-    return FitSpec(scenario, names, low, high, start, series, _distinct(scope.warnings))
-
-
-def _range(entry: Entry, value: float, scope: Scope) -> tuple[float, float, float]:
-    if not entry.is_table:
-        raise entry.mismatch("a range such as { min = 0.5, max = 5 }")
-    entry.only("min", "max", "start")
-    low, high, start = scope.number(entry["min"]), scope.number(entry["max"]), scope.number(entry["start"], value)
-    if not low < high:
-        hint = "Make max greater than min. To hold the parameter still, take it out of [fit.parameters]."
-        raise entry.error(f"the range is empty: min is {low:g} and max is {high:g}", hint)
-    inside = min(max(start, low), high)
-    if inside != start:
-        message = f"{entry.key} is {start:g}, outside its range in [fit.parameters]; the fit starts from {inside:g}."
-        scope.warnings.append({"code": "bound", "message": message})
-    return low, high, inside
+    fitted = {each.name for each in unknowns}
+    assumed = {name: each for name, each in read_uncertain_parameters(scenario).items() if name not in fitted}
+    return FitSpec(scenario, unknowns, series, _distinct(scope.warnings), assumed)
 
 
 def _distinct(warnings: Sequence[Mapping[str, str]]) -> tuple[Mapping[str, str], ...]:

@@ -85,20 +85,26 @@ LIMIT: Keys = {
 
 DRAWS_FILE: Keys = {name: FILE[name] for name in ("file", "sheet", "decimal", "where")}
 
+DISTRIBUTIONS = key(either(TEXT, list_of(ANYTHING), named(ANYTHING)), "normal, lognormal, uniform or triangular.")
+
+DRIFT: Keys = {
+    "every": key(NUMBER, "The length of a period; a week by default."),
+    "sd": key(NUMBER, "The standard deviation of each change in the parameter's logarithm."),
+    "memory": key(NUMBER, "The time in which a departure fades to 1/e."),
+    "shared": key(NUMBER, "The share of each change's variance that all groups have in common."),
+    "path": key(list_of(VALUES), "The departure in the first periods, where it is known."),
+}
+
 UNCERTAINTY: Keys = {
     "risk": key(NUMBER, "The accepted chance that each limit is ever broken."),
     "seed": NUMBER,
     "events": key(FLAG, "Flows move whole people, by chance."),
     "draws": NUMBER,
-    "parameters": named(key(TEXT, "normal, lognormal, uniform or triangular.")),
+    "parameters": named(DISTRIBUTIONS),
     **DRAWS_FILE,
 }
 
-FITTED_PARAMETER: Keys = {
-    "min": NUMBER,
-    "max": NUMBER,
-    "start": NUMBER,
-}
+FITTED_PARAMETER: Keys = {"min": VALUES, "max": VALUES, "start": VALUES, "prior": DISTRIBUTIONS, "by": BY}
 
 SERIES: Keys = {
     **FILE,
@@ -155,6 +161,7 @@ SCENARIO: Keys = {
     "objective": table(OBJECTIVE),
     "limits": named(either(key(TEXT, "left <= right, or left >= right."), table(LIMIT, ["rule"]))),
     "uncertainty": table(UNCERTAINTY),
+    "drift": key(named(table(DRIFT)), "Parameters that wander."),
     "fit": table(FIT),
     "feedback": table(FEEDBACK),
 }

@@ -1,6 +1,7 @@
 """[groups] and [parameters]: numbers, expressions, courses in time, and values by group."""
 
 import re
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,11 @@ from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.model.groups import Grouping, Groupings, Quantity
 from epiplan.model.schedule import Schedule
+from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
-from epiplan.scenario.scope import Scope, names_in
-from epiplan.scenario.tables import FILE_KEYS, as_moments, column_of, note_doubts, open_table
+from epiplan.scenario.drift import with_drift
+from epiplan.scenario.scope import Scope, group_entries, names_in
+from epiplan.scenario.tables import as_moments, column_of, note_doubts, open_table
 
 
 def read_groupings(table: Entry, scope: Scope) -> dict[str, Grouping]:
@@ -24,7 +27,7 @@ def _labels(entry: Entry, scope: Scope) -> tuple[str, ...]:
     if entry.is_table:
         from epiplan.io import read_labels
 
-        source, layout = open_table(entry.only(*FILE_KEYS), scope)
+        source, layout = open_table(entry.only(*keys.FILE), scope)
         with entry.blamed():
             labels = read_labels(source, column_of(entry), layout)
     else:
@@ -57,18 +60,24 @@ def _note_if_idle(entry: Entry, table: Entry, scope: Scope) -> None:
 
 def _parameter(entry: Entry, scope: Scope) -> Quantity:
     quantity = _from_table(entry, scope) if entry.is_table else scope.expression(entry, reads="tw")
-    if entry.key not in scope.open_names:
-        return quantity
-    if quantity.by or quantity.node.reads - {"p"}:
-        hint = "Multiply it by a new parameter that is 1, and use that; or name the values of its steps."
-        raise entry.error("a fitted, uncertain or estimated parameter must be one constant number", hint)
-    position = scope.open_names.index(entry.key)
-    scope.nominal[position] = scope.nominal_value(quantity.node)[0]
-    return Quantity(graph.leaf("p", position))
+    root = entry.document.root
+    for table in (root["fit"], root["uncertainty"]):
+        unknown = table["parameters"][entry.key]
+        if unknown.is_table and unknown["by"]:
+            by = scope.by(unknown["by"])
+            with unknown["by"].blamed():
+                quantity = Quantity(groups.spread(quantity, by), by)
+    if scope.open_names and not set(scope.open_names).isdisjoint(names := quantity.names(entry.key)):
+        if quantity.node.reads - {"p"}:
+            hint = "Multiply it by a new parameter that is 1, and use that; or name the values of its steps."
+            raise entry.error("a fitted, uncertain or estimated parameter must be constant in time", hint)
+        quantity = Quantity(scope.opened(names, quantity.node), quantity.by)
+    drift = root["drift"][entry.key]
+    return with_drift(quantity, drift, scope) if drift else quantity
 
 
 def _from_table(entry: Entry, scope: Scope) -> Quantity:
-    entry.only("by", "values", "steps", *FILE_KEYS)
+    entry.only(*keys.PARAMETER)
     if sum(bool(entry[key]) for key in ("values", "steps", "file")) != 1:
         raise entry.error("a parameter in { } needs one of `values`, `steps` and `file`", "Give exactly one of them.")
     by = scope.by(entry["by"])
@@ -77,7 +86,7 @@ def _from_table(entry: Entry, scope: Scope) -> Quantity:
         by = by or groups.common(values)
         return Quantity(_course(times, values, by, entry["steps"], scope), by)
     if entry["steps"]:
-        return _course_from_file(entry["steps"].only(*FILE_KEYS), scope)
+        return _course_from_file(entry["steps"].only(*keys.FILE), scope)
     if entry["file"] and not by:
         return _course_from_file(entry, scope)
     if not by:
@@ -152,22 +161,17 @@ def by_group(entry: Entry, key: str, by: Groupings, scope: Scope) -> Node:
         return graph.constant(read_vector(source, column_of(entry), labels, layout))
 
 
+def nested_lists(values: Sequence[float | str], by: Groupings) -> object:
+    """A value for each group as TOML holds them: a list for each grouping, or without groups the value itself."""
+    return np.reshape(values, groups.shape(by)).tolist()
+
+
 def nested_values(entry: Entry, by: Groupings, scope: Scope) -> Node:
     """A list in the groups' order, a table by label, or one expression for all."""
     if not by or not (entry.is_list or entry.is_table):
         with entry.blamed():
             return groups.spread(scope.expression(entry, reads=""), by)
-    name, labels = by[0].name, by[0].labels
-    if entry.is_table:
-        for item in entry.entries():
-            if item.key not in labels:
-                raise item.error(f"'{item.key}' is not a label of {name}", suggest(item.key, labels, "labels"))
-        if missing := [label for label in labels if not entry[label]]:
-            raise entry.error(f"there is no value for '{missing[0]}'", f"Give one for each label of {name}.")
-        return graph.stack([nested_values(entry[label], by[1:], scope) for label in labels])
-    if len(entry.value) != len(labels):
-        message = f"there are {len(entry.value)} values, but {name} has {len(labels)} labels"
-        raise entry.error(message, "Give one value for each label, in their order.")
-    if len(by) == 1 and all(type(item) in (int, float) and abs(item) < 1e308 for item in entry.value):
-        return graph.constant(entry.value)
-    return graph.stack([nested_values(item, by[1:], scope) for item in entry.elements()])
+    items = group_entries(entry, by[0])
+    if len(by) == 1 and all(type(item.value) in (int, float) and abs(item.value) < 1e308 for item in items):
+        return graph.constant([item.value for item in items])
+    return graph.stack([nested_values(item, by[1:], scope) for item in items])

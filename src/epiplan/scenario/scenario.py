@@ -1,18 +1,24 @@
 """A loaded scenario, and `load`."""
 
+import copy
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from epiplan.errors import InputError, suggest
+from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.results.result import plain
 from epiplan.scenario.compiling import compile_problem
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.layering import overridden, read_document, with_bases
+from epiplan.scenario.parameters import nested_lists
 from epiplan.scenario.reading import from_dict, plain_value
 from epiplan.scenario.scope import Scope
 from epiplan.version import __version__
@@ -40,15 +46,53 @@ class Scenario:
         return Scenario(overridden(self.document, plain_values), self.files, self.name)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(self.document.data)
+        data = plain(self.document.data)
+        for entry in self.root["drift"].entries():
+            if entry.is_table and entry["memory"].value == math.inf:
+                data["drift"][entry.key]["memory"] = "inf"  # JSON has no infinity
+        return data
+
+    def with_entries(self, values: Mapping[str, float]) -> "Scenario":
+        """A copy with parameters, or single groups of them such as `beta[young]`, set. They stay in [fit]."""
+        data = copy.deepcopy(self.document.data)
+        for name in {entry.partition("[")[0] for entry in values}:
+            by, entries = self.compiled[1].lookup(name).by, self.entries([name])
+            stated = [0.0] * len(entries) if values.keys() >= set(entries) else self.stated(entries)
+            nested = nested_lists([float(values.get(*pair)) for pair in zip(entries, stated, strict=True)], by)
+            data["parameters"][name] = {"by": [each.name for each in by], "values": nested} if by else nested
+        return Scenario(Document(data, dict(self.document.origins)), self.files, self.name)
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether the scenario has many futures."""
+        return bool(self.root["uncertainty"] or self.root["drift"].entries())
+
+    def entries(self, names: Iterable[str]) -> tuple[str, ...]:
+        """`names`, with each parameter that has groups replaced by its entries: `beta[young]`, `beta[old]`."""
+        known = self.root["parameters"].value or {}
+        lists = (self.compiled[1].lookup(name).names(name) if name in known else [name] for name in names)
+        return tuple(entry for entries in lists for entry in entries)
+
+    def stated(self, entries: Sequence[str]) -> Array:
+        """The values in [parameters] of entries that are constant in time, drift aside."""
+        scope = self.compiled[1]
+        parameters = {name: scope.lookup(name) for name in {entry.partition("[")[0] for entry in entries}}
+        if any(quantity.node.reads for quantity in parameters.values()):
+            return self.compile(entries, resting=True)[1].nominal
+        values = {
+            entry: value
+            for name, quantity in parameters.items()
+            for entry, value in zip(quantity.names(name), scope.nominal_value(quantity.node), strict=True)
+        }
+        return np.array([values[entry] for entry in entries])
 
     @property
     def root(self) -> Entry:
         return self.document.root
 
     def compile(self, open_names: Sequence[str] = (), resting: bool = False) -> tuple[Problem, Scope]:
-        """The problem with some parameters left open, and its names. `resting` fixes every control at rest."""
-        scope = Scope(self.files, tuple(open_names))
+        """The problem and its names, with the entries of `open_names` as the rows of p. `resting` fixes controls."""
+        scope = Scope(self.files, self.entries(open_names))
         try:
             return compile_problem(self.root, scope, resting), scope
         except RecursionError:

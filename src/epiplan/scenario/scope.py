@@ -1,7 +1,7 @@
 """The model's names, and entries read as numbers, moments or expressions of them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,7 @@ class Scope:
     def __init__(self, files: Files, open_names: tuple[str, ...]) -> None:
         self.files = files
         self.open_names = open_names
+        self._rows = {name: row for row, name in enumerate(open_names)}
         self.nominal = np.zeros(len(open_names))
         self.groupings: Mapping[str, Grouping] = {}
         self.clock = Clock(length=0.0)
@@ -102,6 +103,16 @@ class Scope:
         offset = sum(len(each.values) for each in self.held)
         self.held.append(schedule)
         return graph.leaf("w", offset, len(schedule.values))
+
+    def opened(self, names: Sequence[str], stated: Node) -> Node:
+        """`stated`, with those of its entries `names` that are open read from the parameter vector instead."""
+        rows = np.array([self._rows.get(name, -1) for name in names])
+        is_open = rows >= 0
+        self.nominal[rows[is_open]] = self.nominal_value(stated)[is_open]
+        if is_open.all() and (np.diff(rows) == 1).all():
+            return graph.leaf("p", int(rows[0]), len(rows))
+        both = graph.stack([stated, *(graph.leaf("p", row) for row in rows[is_open].tolist())])
+        return graph.gather(both, np.where(is_open, len(rows) - 1 + np.cumsum(is_open), np.arange(len(rows))))
 
     def expression(self, entry: Entry, reads: Iterable[str] = (*graph.INPUTS, "total")) -> Quantity:
         """A number or an expression, which may depend only on the inputs in `reads`."""
@@ -188,6 +199,22 @@ class Scope:
 def cycle_error(entry: Entry, names: list[str]) -> InputError:
     cycle = " -> ".join([*names, names[0]])
     return entry.error(f"the definitions form a cycle: {cycle}", "Give one of them a value that needs no other.")
+
+
+def group_entries(entry: Entry, grouping: Grouping) -> list[Entry]:
+    """The items of a list in the groups' order, or of a table by label."""
+    name, labels = grouping.name, grouping.labels
+    if entry.is_table:
+        for item in entry.entries():
+            if item.key not in labels:
+                raise item.error(f"'{item.key}' is not a label of {name}", suggest(item.key, labels, "labels"))
+        if missing := [label for label in labels if not entry[label]]:
+            raise entry.error(f"there is no value for '{missing[0]}'", f"Give one for each label of {name}.")
+        return [entry[label] for label in labels]
+    if len(entry.value) != len(labels):
+        message = f"there are {len(entry.value)} values, but {name} has {len(labels)} labels"
+        raise entry.error(message, "Give one value for each label, in their order.")
+    return entry.elements()
 
 
 def names_in(entry: Entry) -> list[str]:

@@ -6,11 +6,14 @@ from dataclasses import replace
 from epiplan.errors import suggest
 from epiplan.model import graph
 from epiplan.model.draws import Uncertainty, draws_needed
+from epiplan.model.drift import Drift
 from epiplan.model.graph import Array
 from epiplan.model.problem import Limit, Problem
-from epiplan.scenario.distributions import read_distribution
+from epiplan.scenario import keys
+from epiplan.scenario.distributions import Distribution, read_distributions
 from epiplan.scenario.document import Entry
 from epiplan.scenario.draw_checks import check_draws, check_head_counts
+from epiplan.scenario.drift import read_drift_table
 from epiplan.scenario.goals import read_risk
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.tables import open_table
@@ -19,27 +22,39 @@ from epiplan.words import listing
 LEAST_DRAWS = 10_000
 MOST_DRAWS = 5_000_000
 _FEW_STATES = 30
-_FILE_KEYS = ("file", "sheet", "decimal", "where")
+
+
+def read_drifts(scenario: Scenario) -> tuple[Drift, ...]:
+    """[drift], validated, with periods to the end of the run."""
+    problem, scope = scenario.compiled
+    return read_drift_table(scenario.root, scope, problem.end)
+
+
+def read_uncertain_parameters(scenario: Scenario) -> dict[str, Distribution]:
+    """[uncertainty.parameters], with a distribution for each group of each parameter."""
+    scope, distributions = scenario.compiled[1], dict[str, Distribution]()
+    for entry in scenario.root["uncertainty"]["parameters"].entries():
+        quantity = scope.lookup(scenario.parameter_name(entry, entry.key))
+        distributions.update(zip(quantity.names(entry.key), read_distributions(entry, quantity.by, scope), strict=True))
+    return distributions
 
 
 def read_uncertainty(scenario: Scenario) -> Uncertainty | None:
-    """The table, validated, or None without one. Draws from a fit are added later, by `Uncertainty.with_fit`."""
-    table = scenario.root["uncertainty"].only("risk", "seed", "events", "draws", "parameters", *_FILE_KEYS)
-    if not table:
+    """[uncertainty] and [drift], validated, or None without them. `Uncertainty.with_fit` adds the draws of a fit."""
+    table = scenario.root["uncertainty"].only(*keys.UNCERTAINTY)
+    if not scenario.uncertain:
         return None
     problem, scope = scenario.compiled
-    distributions = {
-        scenario.parameter_name(entry, entry.key): read_distribution(entry, scope)
-        for entry in table["parameters"].entries()
-    }
+    distributions = read_uncertain_parameters(scenario)
     columns, lines, ignored = _read_file(table, scenario) if table["file"] else ({}, [], [])
     for name in (name for name in distributions if name in columns):
-        raise table["parameters"][name].error(f"'{name}' also has a column in the file of draws", "Keep one of them.")
+        entry = table["parameters"][name.partition("[")[0]]
+        raise entry.error(f"'{name}' also has a column in the file of draws", "Keep one of them.")
     risk, seed = read_risk(table["risk"], scope, 0.05), scope.whole(table["seed"], 1)
     uncertainty = Uncertainty(risk, seed, table["events"].flag(False), LEAST_DRAWS, distributions, columns)
-    uncertainty = _sized(uncertainty, scenario)
+    uncertainty = _sized(replace(uncertainty, drifts=read_drifts(scenario)), scenario)
 
-    warnings = check_draws(scenario, uncertainty, lines) + _doubts(scenario, uncertainty, ignored)
+    warnings = check_draws(scenario, uncertainty, lines) + _warnings(scenario, uncertainty, ignored)
     if uncertainty.events:
         warnings += check_head_counts(problem, table["events"])
     return replace(uncertainty, warnings=tuple(warnings))
@@ -50,7 +65,7 @@ def _read_file(table: Entry, scenario: Scenario) -> tuple[dict[str, Array], list
     from epiplan.io import read_columns
 
     source, layout = open_table(table, scenario.compiled[1])
-    parameters = list(scenario.root["parameters"].value or {})
+    parameters = list(scenario.entries(scenario.root["parameters"].value or {}))
     with table["file"].blamed():
         file = read_columns(source, layout)
         # Names are matched exactly: in a model, `n` and `N` are different things.
@@ -74,10 +89,9 @@ def _sized(uncertainty: Uncertainty, scenario: Scenario) -> Uncertainty:
     ]
     risk, holder = min(risks, key=lambda pair: pair[0], default=(uncertainty.risk, table))
     if risk == 0 or (uncertainty.risk == 0 and uncertainty.table):
-        if not uncertainty.table or uncertainty.distributions or uncertainty.events:
-            hint = (
-                "Give a risk above 0, such as 0.01; or list the futures in a `file`, without distributions or events."
-            )
+        if not uncertainty.table or uncertainty.distributions or uncertainty.events or uncertainty.drifts:
+            hint = "Give a risk above 0, such as 0.01; or list the futures in a `file`, "
+            hint += "without distributions, drift or events."
             raise holder["risk"].error("random draws cannot show that a risk is 0", hint)
         return replace(uncertainty, listed=True)
     needed = draws_needed(risk)
@@ -105,13 +119,14 @@ def _certain(limit: Limit, problem: Problem) -> bool:
     return not reacting and all(node.op != "x" for node in graph.walk([limit.gap], into_totals=True))
 
 
-def _doubts(scenario: Scenario, uncertainty: Uncertainty, ignored: list[str]) -> list[dict[str, str]]:
+def _warnings(scenario: Scenario, uncertainty: Uncertainty, ignored: list[str]) -> list[dict[str, str]]:
     root, messages = scenario.root, []
     if ignored and not uncertainty.listed:
         messages.append(f"Columns of the file of draws that name no parameter are not used: {listing(ignored)}.")
     elif near := [name for name in ignored if name.lower() in map(str.lower, root["parameters"].value)]:
         messages.append(f"Columns of the file of futures are not used, since their case differs: {listing(near)}.")
-    if not uncertainty.listed and (both := [name for name in uncertainty.names if root["fit"]["parameters"][name]]):
+    fitted = scenario.entries(root["fit"]["parameters"].value or {})
+    if not uncertainty.listed and (both := [name for name in uncertainty.names if name in fitted]):
         messages.append(f"The draws of {listing(both)} come from the fit, not from [uncertainty].")
     if not (uncertainty.names or uncertainty.events or root["fit"] or root["feedback"]):
         messages.append("Nothing is uncertain: [uncertainty] has no parameters, file or events.")

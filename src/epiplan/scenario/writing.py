@@ -9,7 +9,7 @@ _WIDTH = 120
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\t": "\\t", "\r": "\\r"}
 
 # Tables whose entries are written as sections of their own, such as [controls.u]; other inner tables are inline.
-_PARENTS = {(), ("controls",), ("uncertainty",), ("fit",), ("fit", "series"), ("feedback",)}
+_PARENTS = {(), ("controls",), ("uncertainty",), ("drift",), ("fit",), ("fit", "series"), ("feedback",)}
 
 
 def to_toml(data: Mapping[str, Any]) -> str:

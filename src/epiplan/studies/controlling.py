@@ -47,7 +47,7 @@ def control(scenario: ScenarioLike) -> Result:
 
 
 def _uncertainty(prepared: Prepared) -> Uncertainty | None:
-    return uncertainty_of(prepared) if prepared.scenario.root["uncertainty"] else None
+    return uncertainty_of(prepared) if prepared.scenario.uncertain else None
 
 
 def _retold(result: Result, scenario: Scenario, world: Scenario) -> Result:

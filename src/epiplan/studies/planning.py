@@ -24,7 +24,7 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
     with progress.time_limit(time_limit), progress.recording():
         prepared = prepare(scenario)
         require_plannable(prepared.scenario)
-        if prepared.scenario.root["uncertainty"]:
+        if prepared.scenario.uncertain:
             from epiplan.studies.risky import plan_under_risk
 
             return plan_under_risk(prepared, explain)

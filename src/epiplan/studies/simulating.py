@@ -41,7 +41,7 @@ def _stated(problem: Problem) -> Plan:
 
 def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> SimulateResult:
     scenario = prepared.scenario
-    if scenario.root["uncertainty"]:
+    if scenario.uncertain:
         from epiplan.studies.risky import simulate_under_risk
 
         return simulate_under_risk(prepared, plan, scheduled=scheduled)

@@ -82,7 +82,8 @@ class Examiner:
         """The assessment, and its keys for a result whose series follow the schedule `shown`."""
         uncertainty, bands = self._uncertainty, Bands(self._problem, shown, len(self._draws))
         assessment = self.assess(course, bands.watcher)
-        limits, drivers = assessment.limits(), Drivers(uncertainty.names, self._draws.p)
+        names, values = uncertainty.summarized(self._draws.p)
+        limits, drivers = assessment.limits(), Drivers(names, values)
         for entry, relative in zip(limits.values(), assessment.outcomes.relative, strict=True):
             entry["drivers"] = drivers.ranking(relative)
         summary = {
@@ -90,7 +91,7 @@ class Examiner:
             "draws": len(self._draws),
             "band_draws": bands.watcher.width,
             "events": uncertainty.events,
-            "parameters": _spreads(list(uncertainty.names), self._draws.p),
+            "parameters": _spreads(names, values),
             **self._spreads(assessment.outcomes),
         }
         keys = {"objective": assessment.objective, "limits": limits, **bands.keys(), "uncertainty": summary}

@@ -39,7 +39,7 @@ def form(scenario: Scenario, estimates: Mapping[str, Any] | None = None) -> dict
     return {
         **{key: facts[key] for key in ("title", "notes", "time")},
         "verbs": verbs_for(root),
-        "uncertain": bool(root["uncertainty"]),
+        "uncertain": scenario.uncertain,
         "controls": controls,
         "sections": [each for each in sections if each["fields"]],
     }

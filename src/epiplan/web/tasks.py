@@ -83,10 +83,10 @@ def preview(draft: Draft, previous: bytes, tell: Tell) -> Answer:
     earlier = _opened(previous)
     with suppress(EpiplanError):
         scenario = draft.read()
-        fitted = scenario.root["fit"]["parameters"]
-        values = {f"parameters.{name}": each["value"] for name, each in earlier.get("fit", {}).items() if fitted[name]}
-        values.update({table: False for table in ("fit", "uncertainty") if scenario.root[table]})
-        scenario = scenario.with_values(values)
+        fitted = scenario.entries(scenario.root["fit"]["parameters"].value or {})
+        estimates = {name: each["value"] for name, each in earlier.get("fit", {}).items() if name in fitted}
+        dropped = {table: False for table in ("fit", "uncertainty", "drift") if scenario.root[table]}
+        scenario = scenario.with_entries(estimates).with_values(dropped)
         return Answer(views.of_preview(epiplan.simulate(scenario, schedule=carried_over(scenario.problem, earlier))))
     return Answer()
 

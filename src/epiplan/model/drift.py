@@ -1,0 +1,89 @@
+"""A parameter that wanders: its logarithm departs from the stated course as a first-order autoregression, AR(1)."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.model import groups
+from epiplan.model.graph import Array
+from epiplan.model.groups import Groupings
+
+
+class Marginal(Protocol):
+    """The distribution of one number."""
+
+    def quantile(self, shares: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The parameter `name` is multiplied by exp(x), where x is constant from each of `starts` to the next.
+
+    `path` is the x that is known, with a row for each of the first periods and a column for each group.
+    A setting that is None, or has one of the `priors`, is to be learned from data. Until then it is the prior's median.
+    """
+
+    name: str
+    by: Groupings
+    starts: Array
+    every: float
+    sd: float | None
+    memory: float | None
+    shared: float | None
+    path: Array
+    priors: Mapping[str, Marginal] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return groups.count(self.by)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The entries of the parameter vector that hold x: period by period, and within each, group by group."""
+        periods = [str(period) for period in range(len(self.starts))]
+        places = itertools.product(periods, *(grouping.labels for grouping in self.by))
+        return [f"drift.{self.name}[{','.join(place)}]" for place in places]
+
+    @property
+    def shocks(self) -> int:
+        """How many standard normal numbers one draw takes."""
+        return (len(self.starts) - len(self.path)) * (self.size + 1)
+
+    @property
+    def central(self) -> Array:
+        """x without further shocks, in the order of `names`."""
+        fading = math.exp(-self.every / (self.memory or math.inf)) ** np.arange(len(self.starts) - len(self.path) + 1)
+        return np.vstack([self.path[:-1], fading[:, None] * self.path[-1]]).ravel()
+
+    def draw(self, normals: Array) -> Array:
+        """x in the order of `names`, for each column of `shocks` standard normal numbers."""
+        count = normals.shape[1]
+        past = np.repeat(self.path[:, :, None], count, axis=2)
+        return self.continued(past, normals.reshape(-1, self.size + 1, count)).reshape(-1, count)
+
+    def continued(self, past: Array, normals: Array) -> Array:
+        """Carries x on from its past.
+
+        Parameters
+        ----------
+        past
+            x so far, shaped (periods, groups, draws).
+        normals
+            Standard normal numbers, shaped (further periods, groups + 1, draws). The last group's are common to all.
+
+        Returns
+        -------
+        x in the past and further periods, shaped (periods, groups, draws).
+        """
+        assert self.sd is not None and self.memory is not None and self.shared is not None
+        changes = self.sd * (math.sqrt(1 - self.shared) * normals[:, :-1] + math.sqrt(self.shared) * normals[:, -1:])
+        x, kept = np.concatenate([past, changes]), math.exp(-self.every / self.memory)
+        for period in range(len(past), len(x)):
+            x[period] += kept * x[period - 1]
+        return x
