@@ -1,3 +1,4 @@
+import json
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.optimize import brentq
 
 import epiplan
 from epiplan import progress
+from epiplan.cli import main
 from epiplan.optimize.nlp import reduced, shooting
 from epiplan.optimize.nlp.engine import Point
 
@@ -176,3 +178,13 @@ def test_a_plan_that_was_not_finished_in_time_is_still_far_better_than_a_simple_
     result = epiplan.plan("flatten")
     assert (result.status, result.optimality) == ("ok", "heuristic")
     assert result.objective < 1.03 * 2.338
+
+
+def test_the_result_records_the_methods_that_ran_and_verbose_prints_them(capfd):
+    assert main(["plan", "flatten", "--set", "controls.u.every=5", "--verbose", "--json"]) == 0
+    out, err = capfd.readouterr()
+    solver = json.loads(out)["solver"]
+    assert solver["timed_out"] is False
+    assert any(each["outcome"] == "converged" and each["iterations"] > 0 for each in solver["methods"])
+    assert all(f"{each['method']}: {each['outcome']}" in err for each in solver["methods"])
+    assert epiplan.plan("flatten", time_limit=1e-9)["solver"]["timed_out"] is True

@@ -68,7 +68,7 @@ def _overview() -> _Parser:
 def _parse_command(command: str, words: list[str]) -> argparse.Namespace:
     purpose = _COMMANDS[command]
     parser = _Parser(prog=f"epiplan {command}", description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False)
-    parser.set_defaults(command=command, json=False, out=[], set=[])
+    parser.set_defaults(command=command, json=False, verbose=False, out=[], set=[])
     _add_subject(parser, command)
     _add_work_flags(parser, command)
     _add_output_flags(parser, command)
@@ -100,6 +100,8 @@ def _add_work_flags(parser: _Parser, command: str) -> None:
         add("--set", action="append", metavar="NAME=VALUE", help="override a value: beta=0.6, controls.u.max=0.4")
     if command == "plan":
         add("--explain", action="store_true", help="also find the latest start and the cost of delay")
+    if command in ("plan", "control"):
+        add("--verbose", action="store_true", help="print each method of the solver as it ends, on standard error")
     if command == "simulate":
         add("--schedule", metavar="FILE", help="a result's JSON, or a table of times with a column for each control")
     if command == "fit":

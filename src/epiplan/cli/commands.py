@@ -37,7 +37,7 @@ def run(options: Namespace) -> int:
 
 
 def _study(options: Namespace) -> int:
-    with _failure_as_json(options), working():
+    with _failure_as_json(options), working(options.verbose):
         scenarios = [_load(source, options) for source in getattr(options, "scenarios", None) or [options.scenario]]
         protect_inputs(options.out, scenarios)
         result = _result(options, scenarios)

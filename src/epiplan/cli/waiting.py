@@ -100,7 +100,7 @@ def _interruptible() -> Iterator[_Interruption]:
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def working(verbose: bool = False) -> Iterator[None]:
     """Around long work: progress and warnings go to standard error, and nothing to standard output."""
     with console.output_reserved(), ProgressLine(sys.stderr) as line, _interruptible() as interruption:
 
@@ -111,6 +111,10 @@ def working() -> Iterator[None]:
         def warn(message: Warning | str, *_: Any, **__: Any) -> None:
             line.interject(f"warning: {message}")
 
-        with progress.listening(listen), warnings.catch_warnings():
+        with (
+            progress.listening(listen),
+            progress.tracing(line.interject if verbose else None),
+            warnings.catch_warnings(),
+        ):
             warnings.showwarning = warn
             yield
