@@ -41,14 +41,14 @@ def test_times_of_day_are_ignored(published) -> None:
 def test_two_date_formats_in_one_column(published) -> None:
     series = read_series(published("france.csv"), "hosp", Layout(where={"sexe": 0}, sum=True))
     assert [by_date(series)[f"2020-{day}"] for day in ("03-24", "04-14", "06-28")] == [10176, 32131, 8727]
-    assert any("two ways" in doubt for doubt in series.doubts)
-    assert not any("twice" in doubt for doubt in series.doubts)
+    assert any("two ways" in doubt for doubt in series.warnings)
+    assert not any("twice" in doubt for doubt in series.warnings)
 
 
 def test_a_sum_that_includes_totals_is_doubted(published) -> None:
     series = read_series(published("france.csv"), "hosp", Layout(sum=True))
     assert by_date(series)["2020-04-14"] == 63942
-    assert any("'0' in 'sexe'" in doubt and "twice" in doubt for doubt in series.doubts)
+    assert any("'0' in 'sexe'" in doubt and "twice" in doubt for doubt in series.warnings)
 
 
 def test_dates_as_column_names(published) -> None:

@@ -15,7 +15,7 @@ DEPARTMENTS = "dep;sexe;jour;hosp\r\n" + "".join(
 
 def read(text, column, **keys):
     series = read_series(Source("invented.csv", text.encode()), column, Layout(**keys))
-    return dict(zip(map(str, series.times), series.values.tolist(), strict=True)), " ".join(series.doubts)
+    return dict(zip(map(str, series.times), series.values.tolist(), strict=True)), " ".join(series.warnings)
 
 
 def test_quoted_row_numbers_are_not_the_time():
@@ -28,15 +28,15 @@ def test_times_of_day_are_ignored():
 
 
 def test_two_date_formats_in_one_column():
-    counts, doubts = read(DEPARTMENTS, "hosp", where={"sexe": 0}, sum=True)
+    counts, warnings = read(DEPARTMENTS, "hosp", where={"sexe": 0}, sum=True)
     assert list(counts.values()) == [43, 49, 59]
-    assert "two ways" in doubts
+    assert "two ways" in warnings
 
 
 def test_a_sum_that_includes_totals_is_doubted():
-    counts, doubts = read(DEPARTMENTS, "hosp", sum=True)
+    counts, warnings = read(DEPARTMENTS, "hosp", sum=True)
     assert counts["2020-06-26"] == 86
-    assert "twice" in doubts
+    assert "twice" in warnings
 
 
 def test_dates_as_column_names_beside_quoted_commas():

@@ -139,8 +139,8 @@ def test_values(text: str, keys: dict[str, Any], values: list[float]) -> None:
     ],
 )
 def test_repairs_are_reported(text: str, keys: dict[str, Any], doubt: str) -> None:
-    assert doubt in " ".join(read(text, **keys).doubts)
-    assert read(CLEAN).doubts == ()
+    assert doubt in " ".join(read(text, **keys).warnings)
+    assert read(CLEAN).warnings == ()
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import epiplan
 from epiplan.optimize.search import Space, enact, search, solve_discrete
-from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.branch_and_bound import Tree
+from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.scoring import Scoring
-from epiplan.optimize.search.tree import Tree
 from epiplan.simulation.stepping import choose_stepping
 
 quick = settings(
@@ -51,9 +51,9 @@ def check(control, frame, world, laws):
 
     # The same by a tree that must set runs aside, and by listing the genomes.
     space = Space(problem)
-    scoring, leader = Scoring(space, choose_stepping(problem, 0), 0, overruns=True), Leader(space)
-    assert Tree(scoring, leader, insist=False).exhaust(120, 1e9).complete
-    assert_best(enact(space, leader.genome))
+    scoring, incumbent = Scoring(space, choose_stepping(problem, 0), 0, overruns=True), Incumbent(space)
+    assert Tree(scoring, incumbent, insist=False).exhaust(120, 1e9).complete
+    assert_best(enact(space, incumbent.genome))
     if (found := search(space, scoring, width=5000, rounds=2)).exhausted:
         assert_best(enact(space, found.genome))
     return verdict.plan

@@ -6,8 +6,8 @@ from reference import replay, sir
 
 import epiplan
 from epiplan.optimize.nlp.engine import Point
+from epiplan.optimize.nlp.multiple_shooting import Shooting
 from epiplan.optimize.nlp.reduced import Reduced
-from epiplan.optimize.nlp.shooting import Shooting
 
 SHORT = {"time.length": 30}
 FLATTEN = {"feedback.controller": "mpc", "feedback.horizon": 30, "controls.u.every": 2, "time.length": 40}

@@ -5,17 +5,18 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from epiplan.feedback.observer import Estimate
-from epiplan.feedback.timeline import Timeline, highest
+from epiplan.feedback.observer import StateEstimate
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.simulation.symbolic import Buffered, Symbolic, as_function
+from epiplan.simulation.totals import SYMBOLIC, parabola_peak
 
 
 class Accrual:
     """`sums` hold the entries of all the totals, one after another. A `final` total holds its curve's latest value."""
 
-    def __init__(self, timeline: Timeline, totals: Sequence[Node]) -> None:
+    def __init__(self, timeline: PredictionModel, totals: Sequence[Node]) -> None:
         self._timeline, self.totals = timeline, list(totals)
         starts = [np.full(total.size, -np.inf if total.data.kind == "peak" else 0.0) for total in totals]
         self.sums = np.concatenate([np.empty(0), *starts])
@@ -29,12 +30,12 @@ class Accrual:
             outputs = [timeline.stepped(x, p, row)[0], ca.densify(added)]
             self._step = Buffered(ca.Function("accrue", [x, sums, p, row, before], outputs, {"cse": True}))
 
-    def catch_up(self, estimate: Estimate) -> None:
+    def catch_up(self, estimate: StateEstimate) -> None:
         """Adds what has happened since the last estimate."""
         self.sums = self._advance(self._x, estimate.p, self._index, estimate.index)
         self._index, self._x = estimate.index, estimate.x
 
-    def foreseen(self, estimate: Estimate, index: int) -> Array:
+    def foreseen(self, estimate: StateEstimate, index: int) -> Array:
         """The sums as they will be at a later step."""
         return self._advance(estimate.x, estimate.p, estimate.index, index)
 
@@ -57,7 +58,7 @@ class Accrual:
         values = [(point[0] != 0) * point[1] if how.kind == "duration" else point[0] for point in points]
         curve = as_function(timeline.problem, total.args[:1], timeline.kind)
         if how.kind == "peak":
-            new = ca.fmax(sum_, values[0] if len(values) == 1 else highest(*values))
+            new = ca.fmax(sum_, values[0] if len(values) == 1 else parabola_peak(*values, xp=SYMBOLIC))
         elif how.kind == "final":
             new = curve(*{**timeline.split(timeline.stepped(x, p, row)[0], p, row), "t": t + h}.values())
         elif how.kind == "variation":

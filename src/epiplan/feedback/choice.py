@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from epiplan.feedback.horizon import Situation
-from epiplan.feedback.observer import Estimate
+from epiplan.feedback.observer import StateEstimate
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
 
@@ -29,12 +29,12 @@ class Choice:
 
 
 class Law(Protocol):
-    def step(self, estimate: Estimate) -> Choice:
+    def step(self, estimate: StateEstimate) -> Choice:
         """Decides, and writes the decision into the timeline."""
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class HorizonPlan:
     """The plan for one horizon, in the horizon's own time."""
 
     schedule: Schedule
@@ -46,4 +46,4 @@ class Outlook:
 
 
 class Planner(Protocol):
-    def plan(self, t: float, situation: Situation, margins: Margins) -> Outlook: ...
+    def plan(self, t: float, situation: Situation, margins: Margins) -> HorizonPlan: ...

@@ -4,21 +4,17 @@ What cannot be negative is corrected by a factor, as a filter on its logarithm w
 reports err by a share, so an additive correction would overshoot below zero whenever a wave is overestimated.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from epiplan.errors import InputError
-from epiplan.feedback.timeline import Timeline
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model import graph
 from epiplan.model.clock import DAYS_IN
 from epiplan.model.graph import Array, Node
-from epiplan.model.groups import Quantity
-from epiplan.model.model import Model
-from epiplan.scenario.dynamics import flow_into
-from epiplan.simulation.events import holds_people
+from epiplan.model.model import OUTSIDE, Model
 from epiplan.simulation.smoothing import added_terms
 from epiplan.simulation.symbolic import Buffered, lower
 
@@ -38,19 +34,19 @@ class Belief:
 
 
 class Kalman:
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: PredictionModel) -> None:
         self._timeline, feedback, model = timeline, timeline.feedback, timeline.problem.model
         self._states = states = model.initial.size
         if states > MAX_STATES:
             message = f"the estimator follows at most {MAX_STATES:,} states, and this model has {states:,}"
             raise InputError(message, "Use fewer groups, or report every compartment without lag or noise.")
-        self._flowing = holds_people(model)
+        self._flowing = model.holds_people
         self._positive = np.concatenate([self._flowing, model.nominal > 0])
         self._learned = np.arange(len(self._positive)) < states + len(feedback.estimated)
         # Errors last for a unit of time; in a model that counts years, for a week.
         unit = 7 / DAYS_IN["year"] if timeline.problem.clock.unit == "year" else 1.0
         self._lasting = max(unit, timeline.problem.clock.step or 0.0)
-        self._drift = feedback.doubts.parameter_drift**2 / self._lasting * self._learned[states:]
+        self._drift = feedback.process_noise.parameter_drift**2 / self._lasting * self._learned[states:]
 
         x, p, row = timeline.symbols()
         both, later = ca.vertcat(x, p), ca.vertcat(timeline.stepped(x, p, row)[0], p)
@@ -58,7 +54,7 @@ class Kalman:
         errors = timeline.kind.sym("errors", count)
         (change,) = lower([changes], {**timeline.split(x, p, row), "p": ca.vertcat(p, errors)})
         sources = ca.Function("sources", [x, p, row, errors], [ca.jacobian(change, errors)])(x, p, row, 0)
-        noise = ca.mtimes(sources, sources.T) * (feedback.doubts.flow_error**2 * self._lasting * row[-1])
+        noise = ca.mtimes(sources, sources.T) * (feedback.process_noise.flow_error**2 * self._lasting * row[-1])
         outputs = [ca.densify(each) for each in (later, ca.jacobian(later, both), noise)]
         self._step = Buffered(ca.Function("predict", [x, p, row], outputs))
         self._reports = self.sensor(graph.stack([report.meaning.node for report in feedback.reports]))
@@ -79,13 +75,12 @@ class Kalman:
         through = np.vstack([slopes, np.eye(len(model.nominal))])
         # A compartment that holds nearly everyone is as well known as the few outside it.
         x = mean[:states] * self._flowing
-        totals = np.concatenate(
-            [np.full(q.node.size, x[q.node.data :][: q.node.size].sum()) for q in model.compartments.values()]
-        )
+        compartment = np.unique([name.partition("[")[0] for name in model.owners], return_inverse=True)[1]
+        totals = np.bincount(compartment, x)[compartment]
         outside = 1 - totals / max(x.sum(), 1e-300)
         if not self._flowing.any():
             outside = 1 - np.abs(mean[:states]) / max(np.abs(mean[:states]).sum(), 1e-300)
-        spread = self._timeline.feedback.doubts.initial_error * mean[:states] * np.maximum(outside, 1e-3)
+        spread = self._timeline.feedback.process_noise.initial_error * mean[:states] * np.maximum(outside, 1e-3)
         own = np.diag(np.concatenate([spread**2, np.zeros(len(model.nominal))]))
         return Belief(0, mean, own + through @ parameters @ through.T)
 
@@ -149,20 +144,18 @@ def _flow_errors(model: Model) -> tuple[Node, int]:
         count += rate.size
         return rate * graph.leaf("p", len(model.nominal) + count - rate.size, rate.size)
 
-    changes = {name: graph.constant(np.zeros(each.node.size)) for name, each in model.compartments.items()}
-    for flow in model.flows:
-        wrong = replace(flow, rate=Quantity(erring(flow.rate.node), flow.rate.by))
-        for name, sign in ((flow.source, "-"), (flow.target, "+")):
-            if name:
-                changes[name] = graph.apply(sign, changes[name], flow_into(wrong, model.compartments[name]))
-    flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
-    for name, rate in zip(model.compartments, _rates_by_compartment(model), strict=True):
-        for term in () if name in flowing else added_terms(rate):
-            changes[name] += erring(graph.repeat(term, rate.size))
-    return graph.stack(list(changes.values())), count
-
-
-def _rates_by_compartment(model: Model) -> Iterator[Node]:
-    if model.rates.op == "stack" and len(model.rates.args) == len(model.compartments):
-        return iter(model.rates.args)
-    return (graph.gather(model.rates, q.node.data + np.arange(q.node.size)) for q in model.compartments.values())
+    size = model.initial.size
+    changes = graph.constant(np.zeros(size))
+    for transfer in model.transfers:
+        wrong = erring(transfer.rate)
+        for rows, sign in ((transfer.sources, -1.0), (transfer.targets, 1.0)):
+            inside = np.flatnonzero(rows != OUTSIDE)
+            if inside.size:
+                changes += graph.linear(wrong, rows[inside], inside, np.full(inside.size, sign), size)
+    first = 0
+    for rate in model.rates.args if model.rates.op == "stack" else [model.rates]:
+        rows, first = first + np.arange(rate.size), first + rate.size
+        if not model.holds_people[rows].any() and rows[0] < len(model.state_names):
+            for term in added_terms(rate):
+                changes += graph.scatter(erring(graph.repeat(term, rate.size)), rows, size)
+    return changes, count

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.errors import SolverError
-from epiplan.feedback.choice import Margins, Outlook
+from epiplan.feedback.choice import HorizonPlan, Margins
 from epiplan.feedback.horizon import Horizon, Situation
-from epiplan.feedback.timeline import Timeline
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.control import Control
@@ -46,23 +46,23 @@ class _ResumedLaw(LevelsLaw):
 
 
 class LevelPlanner:
-    def __init__(self, timeline: Timeline, horizon: Horizon) -> None:
+    def __init__(self, timeline: PredictionModel, horizon: Horizon) -> None:
         self._horizon, self._period = horizon, min(control.every for control in timeline.feedback.steered)
         self._resting, self._entered = np.ones(timeline.controls, dtype=bool), np.full(timeline.controls, -np.inf)
 
-    def plan(self, t: float, situation: Situation, margins: Margins) -> Outlook:
+    def plan(self, t: float, situation: Situation, margins: Margins) -> HorizonPlan:
         problem = self._horizon.problem(situation)
         problem = replace(problem, controls=tuple(self._resumed(c, t, situation.before) for c in problem.controls))
         try:
-            outlook = self._solved(problem, margins)
+            planned = self._solved(problem, margins)
         except SolverError:
-            outlook = Outlook(problem.rest, "unsolved")
+            planned = HorizonPlan(problem.rest, "unsolved")
         for control in problem.controls:
             if control.policy.decisions != "none" and control.start < SAME_MOMENT:
-                rows, resting = control.rows, outlook.first == situation.rest.values[:, 0]
-                moved = (outlook.first != situation.before) & ~(resting & self._resting)
+                rows, resting = control.rows, planned.first == situation.rest.values[:, 0]
+                moved = (planned.first != situation.before) & ~(resting & self._resting)
                 self._entered[rows], self._resting[rows] = np.where(moved, t, self._entered)[rows], resting[rows]
-        return outlook
+        return planned
 
     def _resumed(self, control: Control, t: float, before: Array) -> Control:
         """The search starts from rest. So the value in force stands for rest, and rest itself becomes a level."""
@@ -77,16 +77,16 @@ class LevelPlanner:
             policy = _Resumed(levels, policy.hold, waiting)
         return replace(control, rest=rest.overlaid(in_force, 0.0, control.end), policy=policy)
 
-    def _solved(self, problem: Problem, margins: Margins) -> Outlook:
+    def _solved(self, problem: Problem, margins: Margins) -> HorizonPlan:
         """Within the margins; else as near as may be, as long as that breaks no limit which could be kept."""
         verdict = _best(replace(problem, limits=tuple(self._tightened(m, margins[m.name]) for m in problem.limits)))
         if verdict.holds:
-            return Outlook(verdict.plan.schedule)
+            return HorizonPlan(verdict.plan.schedule)
         if any(margin.any() for margin in margins.values()):
             if (near := judge(problem, verdict.plan)).holds:
-                return Outlook(near.plan.schedule)
+                return HorizonPlan(near.plan.schedule)
             verdict = _best(problem)
-        return Outlook(verdict.plan.schedule, None if verdict.holds else "least-breach")
+        return HorizonPlan(verdict.plan.schedule, None if verdict.holds else "least-breach")
 
     def _tightened(self, limit: Limit, margin: Array) -> Limit:
         """The state cannot jump, so a margin opens over the first period."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from epiplan.feedback.horizon import curve_of
 from epiplan.feedback.kalman import Belief, Kalman
-from epiplan.feedback.observer import Estimate
-from epiplan.feedback.timeline import Timeline
+from epiplan.feedback.observer import StateEstimate
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
@@ -33,7 +33,7 @@ class Margin:
     since the worst peak tends to come in the first wave, before there is any error to learn from; else at nothing.
     """
 
-    def __init__(self, timeline: Timeline, kalman: Kalman | None, caution: Array) -> None:
+    def __init__(self, timeline: PredictionModel, kalman: Kalman | None, caution: Array) -> None:
         self._timeline, self._kalman, self._caution = timeline, kalman, caution
         feedback, limits = timeline.feedback, timeline.problem.limits
         self._states = timeline.problem.model.initial.size
@@ -47,7 +47,7 @@ class Margin:
         self._squares, self._weight = np.zeros(gap.size), np.zeros(gap.size)
         self._prior = np.full(gap.size, _PRIOR if kalman else 0.0)
 
-    def step(self, estimate: Estimate) -> Array:
+    def step(self, estimate: StateEstimate) -> Array:
         """The margin of each limit's entries, in the limit's own units."""
         belief = estimate.informed
         gap, moving, size = self._read(belief.mean, belief.index)

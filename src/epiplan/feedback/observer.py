@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.feedback.kalman import Belief, Kalman
-from epiplan.feedback.timeline import Timeline
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
 
@@ -13,7 +13,7 @@ _NO_COVARIANCE = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class StateEstimate:
     """The states and open parameters now. `informed` is the belief at the latest moment that was reported on."""
 
     t: float
@@ -30,11 +30,12 @@ class Observer:
     exactly is simply set to the reports.
     """
 
-    def __init__(self, timeline: Timeline, spread: Array, filtering: bool) -> None:
+    def __init__(self, timeline: PredictionModel, spread: Array, filtering: bool) -> None:
         self._timeline, reports, model = timeline, timeline.feedback.reports, timeline.problem.model
         self._states = model.initial.size
         self._by_lag = timeline.feedback.by_lag
-        position = {name: index for index, name in enumerate(model.state_names)}
+        plain = {name: each for name, each in model.compartments.items() if each.node.op == "x"}  # one state an entry
+        position = {entry: q.node.data + k for name, q in plain.items() for k, entry in enumerate(q.names(name))}
         # For each reported entry, the state that it gives exactly, or -1.
         self._exact = np.array([-1 if r.noise else position.get(name, -1) for r in reports for name in r.names])
         direct = len(self._by_lag) == 1 and np.count_nonzero(self._exact >= 0) == self._states
@@ -42,10 +43,11 @@ class Observer:
         start = Belief(0, model.initial_states()[:, 0], _NO_COVARIANCE)
         self._settled = self.kalman.prior(spread) if self.kalman else start
         self._waiting: dict[int, Array] = {}
+        self.newest = np.full(len(self._exact), np.nan)  # of each reported entry
 
-    def step(self, t: float, reports: Array) -> Estimate:
+    def step(self, t: float, reports: Array) -> StateEstimate:
         """Takes in the reports that arrive at `t`, where NaN stands for none."""
-        timeline = self._timeline
+        timeline, self.newest = self._timeline, np.where(np.isnan(reports), self.newest, reports)
         for lag, entries in self._by_lag:
             if t - lag > -SAME_MOMENT:
                 index = timeline.index(t - lag)
@@ -57,7 +59,7 @@ class Observer:
                 self._settled = belief
                 del self._waiting[index]
         now, x, p = timeline.index(t), belief.mean[: self._states], belief.mean[self._states :]
-        return Estimate(t, now, timeline.advance(x, p, belief.index, now) if belief.index < now else x, p, belief)
+        return StateEstimate(t, now, timeline.advance(x, p, belief.index, now) if belief.index < now else x, p, belief)
 
     def _take_in(self, belief: Belief, index: int, reported: Array) -> Belief:
         if self.kalman:

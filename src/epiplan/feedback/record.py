@@ -18,7 +18,7 @@ _FALLBACKS = {
 }
 
 
-class Record:
+class DecisionRecorder:
     def __init__(self, steering: Steering) -> None:
         self._steering, self._feedback = steering, steering.feedback
         problem, self._times = self._feedback.problem, self._feedback.moments
@@ -37,7 +37,7 @@ class Record:
 
     def add(self, step: Step) -> None:
         columns, row = self._columns, len(self._fallbacks)
-        columns["reports"][row], columns["states"][row] = step.reports, step.estimate.x
+        columns["reports"][row], columns["states"][row] = step.reports, self._steering.compartments(step)
         columns["parameters"][row] = step.estimate.p[: len(self._feedback.estimated)]
         columns["controls"][row] = step.choice.values
         if step.choice.margins is not None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan.feedback.choice import Fallback, Margins, Outlook
+from epiplan.feedback.choice import Fallback, HorizonPlan, Margins
 from epiplan.feedback.horizon import Situation
 from epiplan.feedback.margin import reads_the_epidemic
 from epiplan.feedback.warming import moved_on
@@ -13,14 +13,14 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import starts
-from epiplan.optimize.nlp.breach import excess_aim
 from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.least_violation import excess_aim
 from epiplan.optimize.nlp.level import Level
+from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales
-from epiplan.optimize.nlp.shooting import Shooting
-from epiplan.optimize.nlp.sketch import Sketch, Sketcher
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
 from epiplan.optimize.nlp.terms import Terms
 from epiplan.simulation.stepping import Stepping
@@ -45,10 +45,10 @@ class Resolver:
         self._strained = False
         self._resting_cost: float | None = None
         if grid.count:
-            sketcher, setting = Sketcher(Stage(terms, stepping.method), grid), self._setting(situation)
+            runner, setting = RolloutRunner(Stage(terms, stepping.method), grid), self._setting(situation)
             plans = starts.constant_plans(grid)[:3]
-            sketches = [sketcher(plan, replace(setting, x=x)) for x in (situation.x, *samples) for plan in plans]
-            self._level = Level(sketcher, learn_scales(sketcher, sketches, setting), setting)
+            rollouts = [runner(plan, replace(setting, x=x)) for x in (situation.x, *samples) for plan in plans]
+            self._level = Level(runner, learn_scales(runner, rollouts, setting), setting)
             self._scales = np.append(self._level.scales.paths[: terms.limit_paths], self._level.scales.gaps)
             self._steady = not graph.inputs_in(problem.cost) & {"x", "t", "w"}
             self._cost_size = 0.0
@@ -59,15 +59,15 @@ class Resolver:
             return False
         return bool((np.abs(self._level.scales.shrink(situation.x[self._terms.live, None])) > 100).any())
 
-    def solve(self, t: float, situation: Situation, margins: Margins, guess: Schedule | None) -> Outlook:
+    def solve(self, t: float, situation: Situation, margins: Margins, guess: Schedule | None) -> HorizonPlan:
         """`guess` is the last plan, in this horizon's time."""
         grid = self._grid
         if not grid.count:
-            return Outlook(situation.rest)
+            return HorizonPlan(situation.rest)
         level = self._settle_in(situation)
         shares = np.concatenate([np.empty(0), *(margins[limit.name] for limit in self._limits)]) / self._scales
         if self._may_rest(situation, shares):
-            return Outlook(situation.rest)
+            return HorizonPlan(situation.rest)
         decisions = None if guess is None else level.decisions(guess)
         fallback: Fallback | None = None
         found = None if self._strained else self._optimum(t, shares, decisions)
@@ -77,7 +77,7 @@ class Resolver:
         at_rest = self._steady and np.array_equal(found, grid.rest)
         self._resting_cost = self._cost_of_rest(situation, shares) if at_rest else None
         controls = grid.controls(found) - grid.base + level.setting.base
-        return Outlook(Schedule(grid.starts, np.round(controls, 12)), fallback)
+        return HorizonPlan(Schedule(grid.starts, np.round(controls, 12)), fallback)
 
     def _may_rest(self, situation: Situation, shares: Array) -> bool:
         """Rest was best when no limit pressed. While it costs the same and none presses, it is best still."""
@@ -87,9 +87,9 @@ class Resolver:
         """None unless the controls are at rest, and staying there is well within the margins."""
         if not np.array_equal(situation.rest.values, situation.before[:, None]):
             return None
-        sketch = self._level.sketch(self._grid.rest)
-        gaps = np.append(sketch.paths[: self._terms.limit_paths], sketch.gaps) / self._scales
-        return sketch.cost if (gaps + shares < -_TRIFLE).all() else None
+        rollout = self._level.rollout(self._grid.rest)
+        gaps = np.append(rollout.paths[: self._terms.limit_paths], rollout.gaps) / self._scales
+        return rollout.cost if (gaps + shares < -_TRIFLE).all() else None
 
     def _setting(self, situation: Situation) -> Setting:
         base = np.where(self._grid.index >= 0, self._grid.base, situation.rest.at(self._grid.starts))
@@ -101,7 +101,7 @@ class Resolver:
         level.sharp = replace(level.setting, width=level.sharp.width)
         self._move_from(situation)
         if not (self._steady and self._cost_size):
-            costs = [level.sketch(np.full(grid.count, share)).cost for share in (0.0, 0.5, 1.0)]
+            costs = [level.rollout(np.full(grid.count, share)).cost for share in (0.0, 0.5, 1.0)]
             spread = float(np.nan_to_num(np.ptp(costs), nan=0.0, posinf=0.0))
             size = max(0.2 * spread, 1e-9 * float(np.nan_to_num(abs(costs[0]), nan=0.0, posinf=0.0))) or 1.0
             # A warm start needs the same weight, so the size moves only when it is well off.
@@ -149,11 +149,11 @@ class Resolver:
         if decisions is not None and not any(point.converged for point in points):
             points = [level.descend(engine, decisions, aim, "near")]
         if decisions is None:
-            sketches = [level.sketch(plan) for plan in starts.constant_plans(self._grid)]
-            points = [level.descend(engine, plan, aim, "far") for plan in starts.choose_starts(level, sketches, 3)]
+            rollouts = [level.rollout(plan) for plan in starts.constant_plans(self._grid)]
+            points = [level.descend(engine, plan, aim, "far") for plan in starts.choose_starts(level, rollouts, 3)]
         points = [point for point in points if point.converged]
         if len(points) > 1:
-            points.sort(key=lambda point: level.sketch(point.z[: self._grid.count]).cost)
+            points.sort(key=lambda point: level.rollout(point.z[: self._grid.count]).cost)
         self._warm = (t, points[0]) if points else None
         return level.sharpen(engine, points[0], aim)[0].z[: self._grid.count] if points else None
 
@@ -162,7 +162,7 @@ class Resolver:
         level, grid, engine = self._level, self._grid, self._engine(elastic=True)
         form = engine.formulation
         plans = [*starts.constant_plans(grid), *([] if decisions is None else [decisions])]
-        simple = min(map(level.sketch, plans), key=self._merit).decisions
+        simple = min(map(level.rollout, plans), key=self._merit).decisions
         aim = replace(excess_aim(level), row_high=self._bounds(form, 0 * shares, inside=0.0))
         point = self._descended(engine, level.start(engine, simple), aim)
         if not point.converged:
@@ -204,8 +204,8 @@ class Resolver:
                 return self._level.sharpen(engine, point, aim)[0]
         return point
 
-    def _merit(self, sketch: Sketch) -> tuple[float, float]:
-        return round(self._level.breach(sketch), 6), float(np.nan_to_num(sketch.cost, nan=np.inf))
+    def _merit(self, rollout: Rollout) -> tuple[float, float]:
+        return round(self._level.breach(rollout), 6), float(np.nan_to_num(rollout.cost, nan=np.inf))
 
     def _rounded(self, decisions: Array) -> Array:
         """An interior-point method stops short of the bounds. A trifle is dropped if that does no harm."""
@@ -214,6 +214,6 @@ class Resolver:
         plain = self._grid.tidy(np.where(now & (tidy < _TRIFLE), 0.0, np.where(now & (tidy > 1 - _TRIFLE), 1.0, tidy)))
         if np.array_equal(plain, tidy):
             return tidy
-        before, after = self._level.sketch(tidy), self._level.sketch(plain)
+        before, after = self._level.rollout(tidy), self._level.rollout(plain)
         harmless = self._level.breach(after) <= self._level.breach(before)
         return plain if harmless and after.cost <= before.cost + 1e-7 * self._cost_size else tidy

@@ -9,10 +9,11 @@ import numpy as np
 from epiplan.errors import SolverError
 from epiplan.feedback.choice import Choice, Law
 from epiplan.feedback.margin import Margin
-from epiplan.feedback.observer import Estimate, Observer
+from epiplan.feedback.observer import Observer, StateEstimate
 from epiplan.feedback.predictive import Predictive
+from epiplan.feedback.rule import StatedRule
 from epiplan.feedback.threshold import Threshold
-from epiplan.feedback.timeline import Timeline
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.scenario.feedback import Feedback
@@ -27,25 +28,34 @@ class Step:
     """One decision: what was told, believed and chosen."""
 
     reports: Array
-    estimate: Estimate
+    estimate: StateEstimate
     choice: Choice
 
 
 class Steering:
     def __init__(self, feedback: Feedback) -> None:
-        self.feedback, self._timeline = feedback, Timeline(feedback)
+        self.feedback, self._timeline = feedback, PredictionModel(feedback)
         problem = feedback.problem
         noisy = any(report.noise for report in feedback.reports)
         doubtful = feedback.controller == "mpc" and bool(noisy or feedback.estimated or feedback.uncertainty)
         self._observer = Observer(self._timeline, _parameter_spread(feedback), filtering=doubtful)
         self._law: Law
-        if feedback.controller == "threshold":
+        if feedback.controller == "rule":
+            self._law = StatedRule(self._timeline, self._observer)
+        elif feedback.controller == "threshold":
             self._law = Threshold(self._timeline)
         else:
             margin = Margin(self._timeline, self._observer.kalman if doubtful else None, _caution(feedback))
             self._law = Predictive(self._timeline, margin)
         self._limits = [limit for limit in problem.limits if limit.every_moment]
         self._sides = Program([limit.left for limit in self._limits])
+        self._visible = Program([problem.model.visible])
+
+    def compartments(self, step: Step) -> Array:
+        """The estimate of each compartment at a decision."""
+        timeline, estimate = self._timeline, step.estimate
+        inputs = timeline.inputs(estimate.x[:, None], estimate.p, timeline.rows[estimate.index, None])
+        return self._visible(None, **inputs)[0][:, 0]
 
     def step(self, t: float, reports: Array) -> Step:
         estimate = self._observer.step(t, reports)
@@ -70,7 +80,7 @@ class Steering:
             "limits": {
                 name: row for limit, left in sides for name, row in zip(limit.names, np.array(left), strict=True)
             },
-            "states": dict(zip(problem.model.state_names, states, strict=True)),
+            "states": dict(zip(problem.model.state_names, np.array(self._visible(None, **inputs)[0]), strict=True)),
             "controls": dict(zip(problem.control_names, inputs["u"], strict=True)),
         }
 
@@ -78,7 +88,7 @@ class Steering:
 def _parameter_spread(feedback: Feedback) -> Array:
     """The covariance of the open parameters about their stated values."""
     model, uncertainty = feedback.problem.model, feedback.uncertainty
-    spread = np.diag((feedback.doubts.parameter_error * np.where(model.nominal == 0, 1.0, model.nominal)) ** 2)
+    spread = np.diag((feedback.process_noise.parameter_error * np.where(model.nominal == 0, 1.0, model.nominal)) ** 2)
     if uncertainty and uncertainty.names:
         rows = [model.open_names.index(name) for name in uncertainty.names]
         errors = uncertainty.planning(1000).p - model.nominal[rows, None]

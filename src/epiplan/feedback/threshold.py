@@ -8,13 +8,14 @@ import numpy as np
 
 from epiplan.feedback.accrual import Accrual
 from epiplan.feedback.choice import Choice
-from epiplan.feedback.observer import Estimate
-from epiplan.feedback.timeline import Timeline, highest
+from epiplan.feedback.observer import StateEstimate
+from epiplan.feedback.timeline import PredictionModel
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Total
 from epiplan.model.problem import TOLERANCE
 from epiplan.simulation.symbolic import Buffered
+from epiplan.simulation.totals import SYMBOLIC, parabola_peak
 
 # A stronger measure can raise a later peak, so every value is tried, up to this many. A finer grid is scanned at
 # this many values, and bisected between the last that fails and the first that holds.
@@ -25,7 +26,7 @@ _AT_ONCE, _MOST_EXPANDED = 12, 40_000
 
 
 class Threshold:
-    def __init__(self, timeline: Timeline) -> None:
+    def __init__(self, timeline: PredictionModel) -> None:
         self._timeline, self._feedback = timeline, timeline.feedback
         feedback, clock = self._feedback, timeline.problem.clock
         (self._control,) = feedback.steered
@@ -45,7 +46,7 @@ class Threshold:
         self._marks = [*range(0, self._top, math.ceil((self._top + 1) / _MOST_TRIED)), self._top]
         self._grid = [self._on_grid(mark) for mark in self._marks]
 
-    def step(self, estimate: Estimate) -> Choice:
+    def step(self, estimate: StateEstimate) -> Choice:
         timeline, feedback, control = self._timeline, self._feedback, self._control
         start = estimate.t + self._lead
         first = timeline.index(start)
@@ -149,7 +150,7 @@ class Threshold:
                 first = period[0] + (-SAME_MOMENT if "u" in limit.gap.reads else SAME_MOMENT)
                 inside = (t > first) * (t < period[1] + SAME_MOMENT)
             else:
-                gap, slack = highest(*(point[0] for point in points)), TOLERANCE / 2 * points[1][1]
+                gap, slack = parabola_peak(*(point[0] for point in points), xp=SYMBOLIC), TOLERANCE / 2 * points[1][1]
                 inside = t < period[1] - SAME_MOMENT
             if limit.start > timeline.problem.clock.today:
                 inside *= t > limit.start - SAME_MOMENT

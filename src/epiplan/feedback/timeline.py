@@ -22,7 +22,7 @@ _FINER = 3  # than a solver's steps, which takes the error well below a limit's 
 _MOST_VALUES = 200_000_000
 
 
-class Timeline:
+class PredictionModel:
     """Step k starts at `times[k]`, and row k of `rows` holds its controls, held inputs, time and length.
 
     Every moment that a forecast starts, ends or switches at is on the grid, so a forecast is a slice of the rows.
@@ -54,7 +54,7 @@ class Timeline:
             return ticks(0.0, end + 1.5 * problem.clock.step, problem.clock.step)
         start = feedback.delay if feedback.anticipate else 0.0
         offsets = {0.0, feedback.delay, start + feedback.horizon, *(-report.lag for report in feedback.reports)}
-        moments = np.concatenate([ticks(c.start, end, c.every) for c in feedback.steered])
+        moments = np.concatenate([feedback.moments, *(ticks(c.start, end, c.every) for c in feedback.steered)])
         given: list[Any] = [
             problem.rest.times,
             problem.model.held.times,
@@ -126,10 +126,3 @@ class Timeline:
 def periods(problem: Problem) -> Array:
     """When each control and limit starts and ends."""
     return np.array([*((c.start, c.end) for c in problem.controls), *((m.start, m.end) for m in problem.limits)])
-
-
-def highest(a: Symbolic, b: Symbolic, c: Symbolic) -> Symbolic:
-    """The top of the parabola through three evenly spaced values, between the outer two."""
-    bend, slope = ca.fmax(2 * b - a - c, 1e-300), (c - a) / 2
-    place = ca.fmin(ca.fmax(slope / bend, -1), 1)
-    return ca.fmax(b + place * (slope - place * bend / 2), ca.fmax(a, c))

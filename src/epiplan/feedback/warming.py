@@ -5,7 +5,7 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import Point
-from epiplan.optimize.nlp.shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import Shooting
 
 
 def moved_on(engine: Shooting, point: Point, elapsed: float, decisions: Array) -> Point:

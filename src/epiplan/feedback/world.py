@@ -79,7 +79,9 @@ class World:
         """Puts the decision of this moment in force once the delay is over. `values` are in the controller's order."""
         start = self._times[self._now] + self._feedback.delay
         for control, rows, due in self._joined:
-            if self._now in due:
+            if self._feedback.controller == "rule":
+                self._u[rows, self._indices(start) :] = values[control.rows, None]
+            elif self._now in due:
                 period = slice(self._indices(start), self._indices(min(start + control.every, control.end)))
                 self._u[rows, period] = values[control.rows, None]
 

@@ -29,7 +29,7 @@ def search(spec: FitSpec, cutoff: float) -> tuple[Likelihood, list[Point]]:
     """The likelihood that was searched, and the optima found on it, the best first."""
     problem, nodes = spec.observed_model()
     values = _runnable(spec)
-    if moves_a_switch(spec, problem, nodes):
+    if problem.model.reads_lag(*nodes) or moves_a_switch(spec, problem, nodes):
         likelihood = Likelihood(spec, Replayed(spec), cutoff)
         return likelihood, from_starts(likelihood, [values])
     watched = counting(problem, [node for node, each in zip(nodes, spec.series, strict=True) if each.kind != "level"])

@@ -143,7 +143,7 @@ def week_end(year: int, week: int, system: str) -> date:
     return Week(year, week, "cdc").enddate()
 
 
-def parse_dates(cells: Cells, name: str, layout: Layout, context: list[str], doubts: list[str]) -> Dates:
+def parse_dates(cells: Cells, name: str, layout: Layout, context: list[str], warnings: list[str]) -> Dates:
     """Each cell's date, or NaT where it is not written as one. `context` is more text in the same style."""
     bare_weeks = layout.weeks is not None
     days = [text[:10] if text[10:11] in "T " and text[13:14] == ":" == text[16:17] else text for text in cells.texts]
@@ -167,7 +167,7 @@ def parse_dates(cells: Cells, name: str, layout: Layout, context: list[str], dou
             raise InputError(f"{quote(example)} may have the year first or last.", hint, place(example))
     if unordered and (clear := next((text for text, parts in written.items() if isinstance(parts, _Day)), None)):
         example = next(iter(unordered))
-        doubts.append(
+        warnings.append(
             f"Dates are written in two ways, as {quote(clear)} and as {quote(example)} "
             f"(line {place(example).line}); the second is read {order}."
         )

@@ -69,7 +69,9 @@ def marks_proven(texts: Iterable[str]) -> Iterable[str]:
                 yield fits[0]
 
 
-def find_decimal(cells: Cells, name: str, plain_csv: bool, elsewhere: Callable[[], set[str]], doubts: list[str]) -> str:
+def find_decimal(
+    cells: Cells, name: str, plain_csv: bool, elsewhere: Callable[[], set[str]], warnings: list[str]
+) -> str:
     """The decimal mark: as these cells prove it, else as the rest of the file does, else by custom."""
     texts = [text for code, text in enumerate(cells.texts) if code not in cells.typed] if cells.typed else cells.texts
     if proven := next(iter(marks_proven(texts)), None):
@@ -100,13 +102,13 @@ def find_decimal(cells: Cells, name: str, plain_csv: bool, elsewhere: Callable[[
             f'or decimal = "{other}" if it is {parse_number(example, other):g}.',
             Place(name, line),
         )
-    doubts.append(
+    warnings.append(
         f"{quote(example)} (line {line}) is read as {parse_number(example, decimal):g}; `decimal` settles such numbers."
     )
     return decimal
 
 
-def parse_numbers(cells: Cells, name: str, decimal: str, doubts: list[str]) -> Floats:
+def parse_numbers(cells: Cells, name: str, decimal: str, warnings: list[str]) -> Floats:
     """Each cell's number, or NaN where it says that there is none."""
     values = _parse_all(cells.texts, decimal)
     for code in cells.typed:
@@ -115,12 +117,12 @@ def parse_numbers(cells: Cells, name: str, decimal: str, doubts: list[str]) -> F
         if not is_missing(text := cells.texts[code]):
             raise InputError(f"{quote(text)} is not a number.", _hint(text, decimal), Place(name, cells.line_of(code)))
     if censored := [code for code in np.flatnonzero(np.isnan(values)).tolist() if _CENSORED.match(cells.texts[code])]:
-        doubts.append(
+        warnings.append(
             f"Only a bound is given in {counted(int(np.isin(cells.codes, censored).sum()), 'cell')}, such as "
             f"{quote(cells.texts[censored[0]])} (line {cells.line_of(censored[0])}); these count as missing."
         )
     if percent := next((text for text in cells.texts if text[-1:] == "%"), None):
-        doubts.append(f"Percentages are read as fractions: {quote(percent)} is {parse_number(percent, decimal):g}.")
+        warnings.append(f"Percentages are read as fractions: {quote(percent)} is {parse_number(percent, decimal):g}.")
     return values[cells.codes]
 
 

@@ -37,7 +37,7 @@ def _doubt_near_misses(table: Table, cells: Cells, chosen: set[int]) -> None:
     for code, text in enumerate(cells.texts[:5000]):
         if code not in chosen and (similar := wanted.get(_letters(text))):
             line = cells.line_of(code)
-            table.doubts.append(f"`where` takes {quote(similar)} and leaves out {quote(text)} (line {line}).")
+            table.warnings.append(f"`where` takes {quote(similar)} and leaves out {quote(text)} (line {line}).")
 
 
 def _letters(text: str) -> str:

@@ -23,7 +23,7 @@ _SUMMARY = re.compile(r"(?i)(grand |sub)?(totale?s?|sum|summe|gesamt|all|mean|av
 class Series:
     times: Times  # rising; datetime64[D] or float
     values: Floats  # NaN where missing
-    doubts: tuple[str, ...] = ()  # sentences about repairs, each beginning with the file's name
+    warnings: tuple[str, ...] = ()  # sentences about repairs, each beginning with the file's name
 
 
 def read_series(source: Source, column: str | int | None, layout: Layout) -> Series:
@@ -42,7 +42,7 @@ def read_series(source: Source, column: str | int | None, layout: Layout) -> Ser
         raise table.error("The chosen cells hold no values.", "Check `column` and `where`.", table.line(0))
     label_columns = sorted(set(table.columns) - set(value_columns))
     times, values = add_up(table, times, values, rows, label_columns)
-    return Series(times, values, tuple(f"{source.name}: {doubt}" for doubt in dict.fromkeys(table.doubts)))
+    return Series(times, values, tuple(f"{source.name}: {doubt}" for doubt in dict.fromkeys(table.warnings)))
 
 
 def _with_numbered_dates(table: Table) -> Table:
@@ -58,11 +58,11 @@ def _read_wide(table: Table, column: str | int | None, dated: list[int]) -> tupl
         if name := table.names[between]:
             if name[0].isdigit():
                 raise table.error(f"The column name {quote(name)} is not a date like its neighbours.", "Correct it.")
-            table.doubts.append(f"The column {quote(name)} stands among the dates and is left out.")
+            table.warnings.append(f"The column {quote(name)} stands among the dates and is left out.")
     assert table.header is not None
     names = [table.names[c] for c in dated]
     header = Cells(names, np.arange(len(names)), np.full(len(names), table.grid.lines[table.header]))
-    dates = parse_dates(header, table.grid.name, table.layout, [], table.doubts)
+    dates = parse_dates(header, table.grid.name, table.layout, [], table.warnings)
     distinct, counts = np.unique(dates, return_counts=True)
     if counts.max() > 1:
         raise table.error(f"Several columns are dated {distinct[counts.argmax()]}.", "Keep one column a date.")
@@ -100,7 +100,7 @@ def _timed_rows(table: Table, time_columns: list[int], value_column: int) -> tup
         if not (is_note or is_missing(time) or _SUMMARY.match(time)):
             raise no_time_error(table, time_columns, int(row))
     example = next(cell for cell in table.grid.row(strays.rows[0]) if cell)
-    table.doubts.append(
+    table.warnings.append(
         f"Left out for lack of a time: {counted(len(untimed), 'row')}, "
         f"first on line {strays.line(0)} ({quote(example)})."
     )

@@ -25,13 +25,13 @@ def add_up(table: Table, times: Times, values: Floats, rows: Indices, label_colu
     if counts.max() > 1:
         missing = np.bincount(codes, weights=np.isnan(values))
         if (partial := (missing > 0) & (missing < counts)).any():
-            table.doubts.append(
+            table.warnings.append(
                 f"Some of the rows to add up have no value at {counted(int(partial.sum()), 'time')} "
                 f"(first {_show(distinct[partial][0])}), so the sum is missing there."
             )
         usual = int(np.argmax(np.bincount(counts)))
         if (odd := counts != usual).any():
-            table.doubts.append(
+            table.warnings.append(
                 f"Most sums are of {counted(usual, 'row')}, but not at {counted(int(odd.sum()), 'time')}: "
                 f"{_show(distinct[odd][0])} has {counts[odd][0]}."
             )
@@ -77,7 +77,7 @@ def _doubt_totals(
         np.add.at(sums, (labels.codes, time_codes), values[checked])
         is_half = (np.abs(sums - totals[largest] / 2) <= 0.01 * totals[largest]).all(axis=1)
         if is_half.sum() == 1:
-            table.doubts.append(
+            table.warnings.append(
                 f"Rows with {quote(labels.texts[int(is_half.argmax())])} in {table.title(column)} match the sum of "
                 "all the others. If they are totals, the sum counts everything twice; choose rows with `where`."
             )

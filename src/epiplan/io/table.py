@@ -28,7 +28,7 @@ class Table:
     names: list[str]  # all blank without a header
     rows: Indices
     all_rows: Indices  # before any were chosen; they show how the file writes numbers and dates
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> range:
@@ -106,8 +106,8 @@ class Table:
         plain_csv = self.grid.separator in (",", SPACES) or (
             self.grid.separator == ONE_COLUMN and not any("," in text for text in cells.texts)
         )
-        decimal = self.layout.decimal or find_decimal(cells, name, plain_csv, self._decimal_marks, self.doubts)
-        values = parse_numbers(cells, name, decimal, self.doubts)
+        decimal = self.layout.decimal or find_decimal(cells, name, plain_csv, self._decimal_marks, self.warnings)
+        values = parse_numbers(cells, name, decimal, self.warnings)
         if not allow_missing and np.isnan(values).any():
             row, column = divmod(int(np.argmax(np.isnan(values))), len(columns))
             raise self.error(f"There is no value in {self.title(columns[column])}.", "Write a number.", self.line(row))
@@ -177,7 +177,7 @@ def _check_widths(table: Table) -> None:
         message = f"This row has {counted(grid.widths[short[0]], 'cell')}, but the table has {width} columns."
         raise table.error(message, "Write NA for a missing value.", int(grid.lines[short[0]]))
     if len(short):
-        table.doubts.append(
+        table.warnings.append(
             f"Cells are lacking in {counted(len(short), 'row')} (first on line {grid.lines[short[0]]}); "
             "they are taken to be the last ones, and empty."
         )

@@ -72,7 +72,7 @@ def read_times(table: Table, columns: list[int]) -> Times:
     first = table.only(np.array([0])).cells(column).texts[0]
     if _holds_dates(table, column) or (table.layout.weeks and looks_like_date(first, bare_weeks=True)):
         context = table.sample(column, rows=5000).texts if len(table.rows) < len(table.all_rows) else []
-        return parse_dates(table.cells(column), table.grid.name, table.layout, context, table.doubts)
+        return parse_dates(table.cells(column), table.grid.name, table.layout, context, table.warnings)
     times = _numbers_among(table, column)
     known = times[~np.isnan(times)]
     name = fold_name(table.names[column])
@@ -82,7 +82,7 @@ def read_times(table: Table, columns: list[int]) -> Times:
     if len(known) and "date" in name and known.min() >= 10_000 and known.max() < 80_000:
         dates = SERIAL_ZERO + np.floor(times).astype("timedelta64[D]")
         start = SERIAL_ZERO + int(known[0])
-        table.doubts.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {start}.")
+        table.warnings.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {start}.")
         return dates
     return times
 

@@ -19,6 +19,14 @@ _ARGUMENTS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "spectral_radius", *TOTALS), (1, 1)),
     **dict.fromkeys(("min", "max", "sum"), (1, math.inf)),
     "where": (3, 3),
+    "delay": (3, 3),
+    "lag": (2, 2),
+    "mean": (2, 2),
+}
+_FORMS = {
+    "delay": "Write delay(x, mean, sd).",
+    "lag": "Write lag(x, time).",
+    "mean": "Write mean(x, period) for a moving average. Over groups, divide sum(x) by their number.",
 }
 CURVE_INPUTS = frozenset("xuwt")
 
@@ -31,6 +39,9 @@ class Names(Protocol):
     def lookup(self, name: str) -> Quantity: ...
 
     def total(self, kind: str, curve: Node) -> Node: ...
+
+    def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
+        """The value of a call of `delay`, `lag` or `mean`."""
 
     def comparison(self, node: Node) -> Node:
         """`node`, or an equal one that is easier to integrate."""
@@ -108,7 +119,7 @@ class Compiler:
                 raise InputError(f"unknown function '{name}'", suggest(name, _ARGUMENTS, "functions"))
             least, most = _ARGUMENTS[name]
             if not least <= len(tree.parts) <= most:
-                hint = "Decimals take a point (0.5), not a comma."
+                hint = _FORMS.get(name, "Decimals take a point (0.5), not a comma.")
                 raise InputError(f"{name} takes {least} value{'s' * (least > 1)}, not {len(tree.parts)}", hint)
         self._guarded += name == "where"
         operands = [self.compile(part) for part in tree.parts[: 1 if name == "sum" else None]]
@@ -117,6 +128,8 @@ class Compiler:
         with self._pointing(tree):
             if name in TOTALS:
                 return self._total(name, first)
+            if name in _FORMS:
+                return self._names.delayed(name, " ".join(self._source[tree.start : tree.end].split()), operands)
             if name == "sum":
                 return groups.add_up(first, [self._grouping(part) for part in tree.parts[1:]] or first.by)
             if name == "spectral_radius":

@@ -1,10 +1,14 @@
 """A measure that the planner may set, and the protocol of the policies that shape it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Protocol
 
-from epiplan.model.clock import SAME_MOMENT, ticks
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiplan.model.clock import SAME_MOMENT, edges, ticks
 from epiplan.model.graph import Array
 from epiplan.model.groups import Groupings, entry_names
 from epiplan.model.schedule import Schedule
@@ -30,7 +34,11 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """Entries `rows` of the input u. The planner sets them from `start` until `end`; elsewhere they follow `rest`."""
+    """Entries `rows` of the input u. The planner sets them from `start` until `end`; elsewhere they follow `rest`.
+
+    Times are those at which decisions take effect; each is announced `notice` earlier. `enacted` is what was already
+    decided, with NaN for rest. `rest` includes it, up to the first chance to lift it. `stages` has each named level.
+    """
 
     name: str
     label: str
@@ -43,6 +51,9 @@ class Control:
     end: float
     rest: Schedule
     policy: Policy
+    notice: float = 0.0
+    enacted: Schedule | None = None
+    stages: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -54,13 +65,40 @@ class Control:
 
     @cached_property
     def moments(self) -> Array:
-        """The decision times."""
+        """The times at which decisions take effect."""
         return ticks(self.start, self.end, self.every)
 
+    @property
+    def announcements(self) -> Array:
+        """The times at which decisions are taken and announced."""
+        return np.round(self.moments - self.notice, 12)
+
+    @property
+    def last_enacted(self) -> Array:
+        """Each group's last enacted value; NaN for rest."""
+        return self.enacted.values[:, -1] if self.enacted else np.full(self.size, np.nan)
+
+    @property
+    def enacted_since(self) -> Array:
+        """When each group's last enacted value took effect; -inf if the group has always been at rest."""
+        if not self.enacted:
+            return np.full(self.size, -np.inf)
+        values = np.nan_to_num(self.enacted.values, nan=np.inf)
+        return np.where(values[:, 1:] != values[:, :-1], self.enacted.times[1:], -np.inf).max(axis=1)
+
+    def keeping(self, until: ArrayLike) -> "Control":
+        """The control with what was enacted as its course at rest before `until`, which may differ by group."""
+        if not self.enacted:
+            return self
+        times = edges(0.0, np.inf, self.rest.times, self.enacted.times, until)[:-1]
+        enacted = self.enacted.at(times)
+        kept = (times < np.reshape(until, (-1, 1)) - SAME_MOMENT) & ~np.isnan(enacted)
+        return replace(self, rest=Schedule(times, np.where(kept, enacted, self.rest.at(times))).merged())
+
     def deciding_from(self, t: float) -> "Control | None":
-        """The control without its decisions before `t`; None if none is left."""
+        """The control without its decisions before `t`, so that what was enacted stays; None if none is left."""
         later = self.moments[self.moments > t - SAME_MOMENT]
-        return replace(self, start=float(later[0])) if later.size else None
+        return replace(self.keeping(later[0]), start=float(later[0])) if later.size else None
 
     def course(self, values: Array, moments: Array | None = None) -> Schedule:
         """The whole course, given a column of values for each decision time."""

@@ -25,6 +25,10 @@ class Draws:
     def __len__(self) -> int:
         return self.p.shape[1]
 
+    def generator(self, index: int) -> np.random.Generator | None:
+        """The source of chance events, if there are any. Each `index` has events of its own."""
+        return np.random.default_rng([*self.chance, 1 + index]) if self.chance else None
+
     def take(self, columns: Array | slice) -> "Draws":
         return replace(self, p=self.p[:, columns])
 

@@ -17,7 +17,15 @@ from epiplan.model.groups import Groupings
 class Marginal(Protocol):
     """The distribution of one number."""
 
+    @property
+    def bounded(self) -> bool: ...
+
+    @property
+    def support(self) -> tuple[float, float]: ...
+
     def quantile(self, shares: Array) -> Array: ...
+
+    def at_score(self, scores: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)

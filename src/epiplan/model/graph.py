@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+Inputs = dict[str, Array]  # values of the INPUTS, with a column for each run or moment
 
 # The inputs: states, controls, open parameters, inputs that are held between breaks, and time.
 INPUTS = ("x", "u", "p", "w", "t")
@@ -133,6 +134,11 @@ def linear(node: Node, rows: Array, columns: Array, weights: Array, size: int) -
     kept = np.flatnonzero(weights)
     kept = kept[np.argsort(rows[kept], kind="stable")]
     return Node("linear", (node,), size, Sparse(rows[kept], columns[kept], weights[kept], (size, node.size)))
+
+
+def scatter(node: Node, rows: Array, size: int) -> Node:
+    """Adds each entry of `node` to its row of a vector of `size` zeros."""
+    return linear(node, rows, np.arange(node.size), np.ones(node.size), size)
 
 
 def spectral_radius(matrix: Node) -> Node:

@@ -80,6 +80,11 @@ def spread(quantity: Quantity, by: Groupings) -> Node:
     return graph.gather(quantity.node, _positions(_axes(quantity.by), _axes(by)))
 
 
+def entries_of(own: Groupings, target: Groupings) -> Array:
+    """For each entry of a value by `target`, the matching entry of a value by `own`."""
+    return _positions(_axes(own), _axes(target))
+
+
 def common(quantities: Sequence[Quantity]) -> Groupings:
     """The groupings of a result. Unrelated groupings cross, so an age's share times a region's size has both."""
     axes = _axes(max((quantity.by for quantity in quantities), key=len))

@@ -4,15 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from epiplan.model import graph
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array, Node
 from epiplan.model.groups import Quantity
 from epiplan.model.schedule import Schedule
 
+OUTSIDE = -1  # in place of a state: the world outside the model
+
 
 @dataclass(frozen=True)
 class Flow:
-    """People who move per unit of time. A missing end is the world outside the model."""
+    """People who move per unit of time, as the scenario wrote it. A missing end is the world outside the model."""
 
     source: str | None
     target: str | None
@@ -21,11 +26,49 @@ class Flow:
 
 
 @dataclass(frozen=True, eq=False)
+class Transfer:
+    """A flow between states, hidden ones too: each entry of `rate` moves people from its source to its target."""
+
+    sources: Array
+    targets: Array
+    rate: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """The rate at which the states `rows` take in their sudden additions."""
+
+    rows: Array
+    rate: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """States without an equation, which hold `source` as it was `times` earlier. A run fills them in from its past."""
+
+    rows: slice
+    source: Node
+    times: Array
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """What a delay, a stay or a list of additions was compiled to, and how many hidden states that took."""
+
+    name: str
+    description: str
+    states: int
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """`rates` reads the states x, controls u, open parameters p, held inputs w and time t; `initial` reads only p.
 
     Parameters are folded into the graph, except the open ones: those that are fitted, uncertain, estimated or drift.
     `open_names` and `nominal` give the name and stated value of each row of p: `beta`, `beta[young]`, `drift.R[3]`.
+
+    x has a row for each compartment's entry, and then the hidden states. `owners` has the user's name for each row.
+    Runs start from `initial` at the time `begins`. Where that is after 0, `past` has the states that led up to it.
     """
 
     compartments: Mapping[str, Quantity]
@@ -36,11 +79,35 @@ class Model:
     nominal: Array
     flows: tuple[Flow, ...]
     curves: Mapping[str, Quantity]
+    owners: tuple[str, ...]
+    transfers: tuple[Transfer, ...] = ()
+    supplies: tuple[Supply, ...] = ()
+    lags: tuple[Lag, ...] = ()
+    expansions: tuple[Expansion, ...] = ()
+    begins: float = 0.0
+    past: Schedule | None = None
 
     @cached_property
     def state_names(self) -> list[str]:
+        """The names of the entries of `visible`."""
         return [entry for name, quantity in self.compartments.items() for entry in quantity.names(name)]
 
+    @cached_property
+    def visible(self) -> Node:
+        """The compartments as users see them: a stay is the sum of its stages."""
+        return graph.stack([quantity.node for quantity in self.compartments.values()])
+
+    @cached_property
+    def holds_people(self) -> Array:
+        """For each state, whether flows fill or drain it."""
+        ends = [rows for each in self.transfers for rows in (each.sources, each.targets)]
+        return np.isin(np.arange(self.initial.size), np.concatenate([[OUTSIDE], *ends]))
+
     def initial_states(self, p: Array | None = None) -> Array:
-        """The state at t = 0, for each column of open parameters."""
+        """The state at `begins`, for each column of open parameters."""
         return evaluate(self.initial, p=self.nominal[:, None] if p is None else p)
+
+    def reads_lag(self, *nodes: Node) -> bool:
+        """Whether any of `nodes` needs a run's past, as `lag` and `mean` do in continuous time."""
+        slots = {row for lag in self.lags for row in range(lag.rows.start, lag.rows.stop)}
+        return bool(slots) and any(n.op == "x" and n.data in slots for n in graph.walk(nodes, into_totals=True))

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from epiplan.model import graph
 from epiplan.model.clock import Clock
 from epiplan.model.control import Control, Fixed
-from epiplan.model.graph import Node, Total
+from epiplan.model.graph import Array, Node, Total
 from epiplan.model.groups import Groupings, Quantity, entry_names
 from epiplan.model.model import Model
 from epiplan.model.schedule import Schedule
@@ -93,6 +95,12 @@ class Problem:
         return Schedule.stack([control.rest for control in self.controls])
 
     @cached_property
+    def readings(self) -> Array:
+        """The moments at which a rule reads its signal."""
+        rules = [control.announcements for control in self.controls if hasattr(control.policy, "signal")]
+        return np.concatenate([np.empty(0), *rules])
+
+    @cached_property
     def cost(self) -> Node:
         """What solvers minimize."""
         return self.objective * self.sense if self.objective else graph.constant(0.0)
@@ -108,7 +116,7 @@ class Problem:
             *(each.node for each in self.figures.values()),
         ]
         new = iter(change(roots))
-        model = replace(self.model, initial=next(new), rates=next(new), flows=(), curves={})
+        model = replace(self.model, initial=next(new), rates=next(new), flows=(), curves={}, transfers=())
         objective = next(new) * self.sense
         limits = tuple(replace(limit, left=next(new), right=next(new), terms=next(new)) for limit in self.limits)
         figures = {name: replace(each, node=next(new)) for name, each in self.figures.items()}

@@ -1,6 +1,7 @@
 """What the discrete policies share: each gives a parameterised control law for each group."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -8,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.model.agent import Observation
+from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
+from epiplan.model.problem import Problem
 from epiplan.policies.domain import Domain
 from epiplan.policies.free import Free
 
@@ -96,6 +99,23 @@ class LawAgent:
         return self.law.decide(self.genomes, self.memory, observation.index, observation.signal)
 
 
+class JointAgent:
+    """The `Agent` of several control laws. Its signal has a row for each law, and its actions one for each control."""
+
+    def __init__(self, agents: Sequence[LawAgent], controls: int) -> None:
+        self.moments = edges(-np.inf, np.inf, *(each.moments for each in agents))[1:-1]
+        self._agents, self._values = agents, np.full((controls, len(agents[0].genomes)), REST)
+        places = (np.searchsorted(self.moments, each.moments - 2 * SAME_MOMENT).tolist() for each in agents)
+        self._turns = [{place: index for index, place in enumerate(own)} for own in places]
+
+    def act(self, observation: Observation) -> Array:
+        for agent, turns, signal in zip(self._agents, self._turns, observation.signal, strict=True):
+            if observation.index in turns:
+                seen = np.broadcast_to(signal, len(agent.genomes))
+                self._values[agent.law.row] = agent.act(Observation(observation.t, turns[observation.index], seen))
+        return self._values
+
+
 class BranchingLaw(ControlLaw):
     """A law whose candidates form a tree in time."""
 
@@ -145,10 +165,20 @@ class Discrete(ABC):
         return replace(control, high=self.strongest, policy=Free())
 
     def postponed(self, control: Control, t: float) -> Control | None:
-        """The control forced to stay at rest until `t`; None if it then can do nothing."""
+        """The control with no decision that takes effect before `t`; None if it then can do nothing."""
         return control.deciding_from(t)
 
     def strengthened(self, control: Control, high: ArrayLike) -> Control:
         """The control with `high` as one more level that it may choose, for each group."""
         highs = np.broadcast_to(np.asarray(high, dtype=float), control.size)
         return replace(control, high=np.maximum(control.high, highs), policy=self._reaching(highs))
+
+
+def discrete_laws(problem: Problem) -> list[ControlLaw]:
+    """A law for each group of each discrete control."""
+    return [
+        control.policy.law(control, group)
+        for control in problem.controls
+        if isinstance(control.policy, Discrete)
+        for group in range(control.size)
+    ]

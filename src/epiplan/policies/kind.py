@@ -68,10 +68,13 @@ class PolicyKind:
     """A kind of policy.
 
     `title` is its name for people. `fields` has the keys that a form offers, each with a label and the meaning of a
-    blank.
+    blank. `stages` finds the level of each named stage. With `lapses`, the control rests from `until` on, and what
+    was announced but has not yet taken effect is dropped.
     """
 
     title: str
     keys: Keys
     read: Callable[[Setting, Control], Policy]
     fields: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    stages: Callable[[Setting], Mapping[str, Setting]] = lambda table: {}
+    lapses: bool = False

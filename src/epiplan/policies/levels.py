@@ -10,7 +10,7 @@ from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
 from epiplan.policies.kind import PolicyKind, Setting
-from epiplan.schema import NUMBER, key, list_of
+from epiplan.schema import NUMBER, either, key, list_of, named
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Levels(Discrete):
 class LevelsLaw(BranchingLaw):
     """The genome is each period's stage: 0 for rest, then the levels in rising order.
 
-    The memory is the stage in force, and for how many more periods it must stay.
+    The memory is the stage in force, and for how many more periods it must stay. It opens with what was enacted.
     """
 
     def __init__(self, control: Control, group: int, levels: Array, hold: float) -> None:
@@ -47,12 +47,14 @@ class LevelsLaw(BranchingLaw):
         self._values = np.array([REST, *sorted(level for level in set(levels.tolist()) if (rest != level).any())])
         self._rest, self._periods = float(rest.mean()), len(control.moments)
         self._hold = int(np.clip(np.ceil((hold - 4 * SAME_MOMENT) / control.every), 1, self._periods))
+        self._opening = int(np.argmax(self._values == control.last_enacted[group]))
+        self._waiting = int(np.searchsorted(control.moments, control.enacted_since[group] + hold - 4 * SAME_MOMENT))
         self.options = self._values.size
         self.genes = (Domain.among(np.arange(self._values.size)),) * self._periods
         self.moments = np.append(control.moments, control.end)
 
     def memory(self, count: int) -> Array:
-        return np.zeros((count, 2))
+        return np.tile([float(self._opening), self._waiting], (count, 1))
 
     def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         if index == self._periods:
@@ -68,7 +70,7 @@ class LevelsLaw(BranchingLaw):
     def repair(self, genomes: Array) -> tuple[Array, Array]:
         """A stage that ends too soon is carried on."""
         genomes, memory = self.project(genomes), self.memory(len(genomes))
-        for index in range(self._periods if self._hold > 1 else 0):
+        for index in range(self._periods if self._hold > 1 else self._waiting):
             genomes[:, index] = np.where(memory[:, 1] > 0, memory[:, 0], genomes[:, index])
             self.decide(genomes, memory, index, memory)
         return genomes, np.ones(len(genomes), dtype=bool)
@@ -125,6 +127,18 @@ class LevelsLaw(BranchingLaw):
         return drafts.astype(float)
 
 
+def _named_stages(table: Setting) -> dict[str, Setting]:
+    levels = table["levels"]
+    stages = {stage.key: stage for stage in levels.members()} if levels.is_table else {}
+    if stages and set(stages) <= {"min", "max", "step"}:
+        raise levels.error("levels cannot be a range", 'List them, or name them: { "Masks" = 0.1, "Closures" = 0.35 }.')
+    names: dict[bytes, str] = {}
+    for name, stage in stages.items():
+        if (first := names.setdefault(stage.level().tobytes(), name)) != name:
+            raise stage.error(f"'{first}' and '{name}' have the same level", "Give each stage a level of its own.")
+    return stages
+
+
 def _read(table: Setting, control: Control) -> Levels:
     stages = table["levels"].members()
     if not stages:
@@ -134,7 +148,11 @@ def _read(table: Setting, control: Control) -> Levels:
 
 KIND = PolicyKind(
     "Stages",
-    {"levels": list_of(NUMBER), "hold": key(NUMBER, "The least time that a level or tier stays.")},
+    {
+        "levels": key(either(list_of(NUMBER), named(NUMBER)), "The values allowed besides rest, which may have names."),
+        "hold": key(NUMBER, "The least time that a level or tier stays."),
+    },
     _read,
     {"levels": ("Levels", ""), "hold": ("Hold for ({unit}s)", "0")},
+    _named_stages,
 )

@@ -17,7 +17,7 @@ from epiplan.policies.kind import PolicyKind, Setting
 from epiplan.schema import CHOICE, NUMBER, TEXT, key, list_of, table
 
 _TIER, _CHOSEN, _QUEUE = 0, 1, 2
-_TIER_KEYS = {"level": CHOICE, "on": CHOICE, "off": CHOICE}
+_TIER_KEYS = {"level": CHOICE, "on": CHOICE, "off": CHOICE, "name": TEXT}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,7 @@ class Tier:
     level: Domain
     on: Domain
     off: Domain | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,6 @@ class Trigger(Discrete):
     signal: Node
     groups: tuple[tuple[Tier, ...], ...]
     hold: Array
-    delay: float = 0.0
 
     @property
     def name(self) -> str:
@@ -54,9 +54,10 @@ class Trigger(Discrete):
         groups = tuple((*lower, replace(last, level=last.level.reaching(top))) for (*lower, last), top in pairs)
         return replace(self, groups=groups)
 
-    def postponed(self, control: Control, t: float) -> Control | None:
-        later = super().postponed(control, t - self.delay)
-        return later if later and later.start + self.delay < later.end - SAME_MOMENT else None
+    def relaxed(self, control: Control) -> Control | None:
+        """Notice is part of a rule's price, so the free control acts from the first reading, unless it is `enacted`."""
+        at_once = replace(control, start=float(control.announcements[0]), notice=0.0)
+        return super().relaxed(control if control.enacted else at_once)
 
 
 class TriggerLaw(BranchingLaw):
@@ -85,16 +86,19 @@ class TriggerLaw(BranchingLaw):
         pairs = [*zip(self._off, self._on, strict=True), *zip(self._on, self._on[1:], strict=False)]
         self._ordered = [(int(low), int(high)) for low, high in pairs if low != high]
 
-        readings = control.moments
-        self.moments = edges(control.start, control.end, readings, readings + policy.delay)
+        self._tiers, self._opening = tiers, _tier_at(tiers, control.last_enacted[group]) or 0
+        self._opened = control.enacted_since[group] - control.notice if self._opening else 0.0
+
+        readings = control.announcements
+        self.moments = edges(readings[0], control.end, readings, control.moments)
         # At each moment: the latest reading, whether it is made just then, and the latest that has taken effect.
         self._latest = np.searchsorted(readings, self.moments + 2 * SAME_MOMENT) - 1
         self._reads = np.diff(self._latest, prepend=-1) > 0
-        self._in_force = np.searchsorted(readings + policy.delay, self.moments + 2 * SAME_MOMENT) - 1
+        self._in_force = np.searchsorted(control.moments, self.moments + 2 * SAME_MOMENT) - 1
         self._queue = int((self._latest - self._in_force).max()) + 1
 
     def memory(self, count: int) -> Array:
-        return np.zeros((count, _QUEUE + self._queue))
+        return np.tile([self._opening, self._opened, *[0.0] * self._queue], (count, 1))
 
     def decide(self, genomes: Array, memory: Array, index: int, signal: Array) -> Array:
         if self._reads[index]:
@@ -155,7 +159,13 @@ class TriggerLaw(BranchingLaw):
 
     def choices(self, genome: Array) -> Any:
         tiers = zip(genome.tolist(), genome[self._on].tolist(), genome[self._off].tolist(), strict=False)
-        return {"tiers": [{"level": level, "on": on, "off": off} for level, on, off in tiers]}
+        names = [{"name": tier.name} if tier.name else {} for tier in self._tiers]
+        return {
+            "tiers": [
+                {**name, "level": level, "on": on, "off": off}
+                for name, (level, on, off) in zip(names, tiers, strict=True)
+            ]
+        }
 
     def roots(self, strengths: Array) -> Array:
         rising = strengths[(np.diff(strengths) > 0).all(axis=1)]
@@ -224,21 +234,35 @@ def _read(settings: Setting, control: Control) -> Trigger:
     if not listed:
         raise settings["tiers"].error("a trigger needs a tier", "For example: tiers = [{ level = 0.5, on = 0.02 }].")
     by_group = tuple(zip(*map(_read_tier, listed), strict=True))
-    for tiers in by_group:
+    for tiers, value, name in zip(by_group, control.last_enacted.tolist(), control.names, strict=True):
         _check_order(listed, tiers)
-    return Trigger(
-        signal,
-        by_group,
-        settings["hold"].duration(),
-        settings["delay"].span_domains()[0].low if settings["delay"] else 0.0,
-    )
+        if not math.isnan(value) and not _tier_at(tiers, value):
+            message = f"{name} was last set to {value:g}, which is the level of none of its tiers"
+            raise settings["enacted"].error(message, 'End with a tier\'s name or level, or "none"; or add that tier.')
+    return Trigger(signal, by_group, settings["hold"].duration())
+
+
+def _tier_at(tiers: Sequence[Tier], value: float) -> int | None:
+    """The number, from 1, of the first tier that may have this level."""
+    levels = (float(tier.level.nearest(np.array(value))) for tier in tiers)
+    return next((number for number, level in enumerate(levels, 1) if math.isclose(level, value)), None)
+
+
+def _named_stages(settings: Setting) -> dict[str, Setting]:
+    stages: dict[str, Setting] = {}
+    for tier in (tier for tier in settings["tiers"].members() if tier["name"]):
+        if (name := tier["name"].text()) in stages:
+            raise tier["name"].error(f"two tiers are called '{name}'", "Give each a name of its own.")
+        stages[name] = tier["level"]
+    return stages
 
 
 def _read_tier(setting: Setting) -> list[Tier]:
     setting.table(_TIER_KEYS)
     levels, ons = setting["level"].level_domains(), setting["on"].number_domains()
     offs = setting["off"].number_domains() if setting["off"] else [None] * len(ons)
-    return list(map(Tier, levels, ons, offs))
+    name = setting["name"].text() if setting["name"] else None
+    return [Tier(*domains, name) for domains in zip(levels, ons, offs, strict=True)]
 
 
 def _check_order(settings: Sequence[Setting], tiers: tuple[Tier, ...]) -> None:
@@ -272,4 +296,6 @@ KIND = PolicyKind(
         "hold": ("Hold for ({unit}s)", "0"),
         "delay": ("Delay ({unit}s)", "0"),
     },
+    _named_stages,
+    lapses=True,
 )

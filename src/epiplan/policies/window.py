@@ -227,6 +227,7 @@ def _read(table: Setting, control: Control) -> Window:
             message = f"no order of {law.name} fits from {clock.when(control.start)} until {clock.when(control.end)}"
             every = clock.span(control.every)
             hint = f"Change `start`, `length`, `from` or `until`. A range moves in whole periods of {every}."
+            hint += " `start` is when an order takes effect, after its notice." if control.notice else ""
             raise table["start" if law.lengths.size and table["start"] else "length"].error(message, hint)
     return window
 

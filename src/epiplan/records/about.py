@@ -22,7 +22,10 @@ class FlowInfo(Record):
 
 
 class ControlInfo(Record):
-    """A control, its range over all groups, and the period in which it is decided."""
+    """A control, its range over all groups, and the period in which its decisions are announced.
+
+    `stages` has the level of each named stage, or its highest over the groups.
+    """
 
     label: str
     by: list[str]
@@ -32,6 +35,8 @@ class ControlInfo(Record):
     every: float
     from_: float
     until: float
+    notice: float = 0.0
+    stages: dict[str, float] | None = None
 
 
 class ObjectiveInfo(Record):

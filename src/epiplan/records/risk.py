@@ -36,6 +36,7 @@ class DrawSummary(Record):
     kind: str
     draws: int
     band_draws: int
+    replayed: int | None = None
     events: bool
     parameters: dict[str, Spread]
     objective: Spread | None

@@ -1,21 +1,22 @@
 """[controls]: ranges, decision times, the course at rest, and the policy."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from epiplan.model import graph, groups
+from epiplan.model import groups
 from epiplan.model.clock import DAYS_IN, SAME_MOMENT
 from epiplan.model.control import Control, Fixed
-from epiplan.model.graph import Array
 from epiplan.model.groups import Quantity
 from epiplan.model.schedule import Schedule
 from epiplan.policies import POLICY_NAMES, policy_kind
 from epiplan.scenario import keys
+from epiplan.scenario.control_history import with_history
 from epiplan.scenario.document import Entry
-from epiplan.scenario.parameters import from_zero, nested_values, read_steps
-from epiplan.scenario.schedules import read_course
+from epiplan.scenario.parameters import nested_values
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.settings import ControlSetting
 
@@ -39,9 +40,8 @@ class ControlReader:
         for entry in self._table.entries():
             self._scope.lookup(entry.key)
             control = self._controls[entry.key]
-            policy = policy_kind(entry["policy"].text("free")).read(
-                ControlSetting(entry, control, self._scope), control
-            )
+            kind = policy_kind(entry["policy"].text("free"))
+            policy = kind.read(ControlSetting(entry, control, self._scope), control)
             controls.append(control if self._resting else replace(control, policy=policy))
         return tuple(controls)
 
@@ -49,22 +49,12 @@ class ControlReader:
         scope = self._scope
         policy = entry["policy"].one_of(POLICY_NAMES, "free")
         _check_keys(entry, policy)
-        control = _frame(entry, rows, policy != "fixed", scope)
-        node = graph.leaf("u", rows.start, control.size)
-        if entry["steps"].is_table:
-            times, values = read_course(entry["steps"].only(*keys.FILE), control, scope)
-            control = replace(control, rest=_rest(times, values, control))
-        elif entry["steps"]:
-            times, steps = read_steps(entry["steps"], control.by, scope)
-            nodes = [groups.spread(step, control.by) for step in steps]
-            values = np.column_stack([scope.nominal_value(each) for each in nodes])
-            control = replace(control, rest=_rest(times, values, control))
-            # The strength of a past measure may be fitted or uncertain: add its departure from the nominal value.
-            for index in (index for index, each in enumerate(nodes) if each.reads):
-                in_force = from_zero(np.append(-np.inf, times), np.eye(1, len(nodes) + 1, index + 1))
-                if policy != "fixed" and not self._resting:
-                    in_force = in_force.overlaid(Schedule.constant(0.0), control.start, control.end)
-                node += (nodes[index] - graph.constant(values[:, index])) * scope.hold(in_force)
+        control = _frame(entry, rows, policy, scope)
+        stages = cast("Mapping[str, ControlSetting]", policy_kind(policy).stages(ControlSetting(entry, control, scope)))
+        stated = {name: each.level() for name, each in stages.items() if not (each.is_table or each.entry.is_list)}
+        levels = {name: each.entry for name, each in stages.items()}
+        decided = policy != "fixed" and not self._resting
+        control, node = with_history(entry, replace(control, stages=stated), levels, scope, decided)
         self._controls[entry.key] = control
         return Quantity(node, control.by)
 
@@ -77,7 +67,8 @@ def _check_keys(entry: Entry, policy: str) -> None:
     entry.only(*known)
 
 
-def _frame(entry: Entry, rows: slice, decided: bool, scope: Scope) -> Control:
+def _frame(entry: Entry, rows: slice, policy: str, scope: Scope) -> Control:
+    decided, notice = policy != "fixed", _notice(entry, scope)
     clock, by = scope.clock, scope.by(entry["by"])
     low, high = (
         scope.nominal_value(nested_values(entry[key], by, scope)) if entry[key] else np.full(groups.count(by), default)
@@ -100,9 +91,16 @@ def _frame(entry: Entry, rows: slice, decided: bool, scope: Scope) -> Control:
     if decided and start > end - SAME_MOMENT:
         message = f"there is no time to decide in: from {clock.when(start)} until {clock.when(end)}"
         raise (entry["from"] or entry["until"] or entry).error(message, "Check `from`, `until`, `today` and `length`.")
+    start, end = round(start + notice, 12), end if policy_kind(policy).lapses else min(end + notice, clock.length)
+    if decided and start > end - SAME_MOMENT:
+        message = f"with {clock.span(notice)} of notice, no decision would take effect before {clock.when(end)}"
+        raise (entry["notice"] or entry["delay"]).error(message, "Shorten it, or check `from`, `until` and `length`.")
     label = entry["label"].text(entry.key)
-    return Control(entry.key, label, by, rows, low, high, every, start, end, Schedule.constant(low), Fixed())
+    return Control(entry.key, label, by, rows, low, high, every, start, end, Schedule.constant(low), Fixed(), notice)
 
 
-def _rest(times: Array, values: Array, control: Control) -> Schedule:
-    return from_zero(np.append(-np.inf, times), np.column_stack([control.low, values]))
+def _notice(entry: Entry, scope: Scope) -> float:
+    if entry["notice"] and entry["delay"]:
+        raise entry["delay"].error("`delay` is another name for `notice`, and both are given", "Keep one of them.")
+    given = entry["notice"] or entry["delay"]
+    return scope.on_grid(scope.number(given, 0.0, least=0.0), given)

@@ -9,7 +9,6 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
-from epiplan.simulation.events import holds_people
 from epiplan.words import amount
 
 # A share of senseless draws that is an error. Fewer are a warning, since every normal distribution has some.
@@ -81,9 +80,9 @@ def _check_rows(entry: Entry, problem: Problem, uncertainty: Uncertainty, lines:
 
 def _senseless(problem: Problem, p: Array) -> tuple[Array, str]:
     """The draws that turn negative what the stated values do not, and the first such thing in words."""
-    model, people = problem.model, np.flatnonzero(holds_people(problem.model))
+    model, people = problem.model, np.flatnonzero(problem.model.holds_people)
     nodes = [graph.gather(model.initial, people), *(flow.rate.node for flow in model.flows)]
-    names = [f"the starting value of {model.state_names[state]}" for state in people]
+    names = [f"the starting value of {model.owners[state]}" for state in people]
     names += [
         f"the flow {' '.join(filter(None, [flow.source, '->', flow.target]))}"
         for flow in model.flows
@@ -111,10 +110,11 @@ def check_head_counts(problem: Problem, entry: Entry) -> list[dict[str, str]]:
     model = problem.model
     if not model.flows:
         raise entry.error("events move people along flows, and there are none", "Write the model with [flows].")
-    start = np.where(holds_people(model), model.initial_states()[:, 0], 0.0)
+    stages = np.where(model.holds_people, model.initial_states()[:, 0], 0.0)
+    start = np.bincount([model.owners.index(name) for name in model.owners], stages)
     parts = np.abs(start - np.round(start))
     state = int(start.argmin() if start.min() < 0 else parts.argmax())
-    found = f"{model.state_names[state]} starts at {start[state]:.10g}"
+    found = f"{model.owners[state]} starts at {start[state]:.10g}"
     # Fractions, percentages and rates per thousand add up to no more than this.
     if start.min() < 0 or (parts.max() > 1e-6 and start.sum() <= 1000.001):
         hint = "Write the compartments as numbers of people, and divide the force of infection by the population."

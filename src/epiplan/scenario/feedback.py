@@ -1,6 +1,6 @@
 """[feedback]: the controller, what it is told, and the world that it steers."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import INPUTS, Array, Node
 from epiplan.model.groups import Quantity
 from epiplan.model.problem import Problem
+from epiplan.policies.discrete import ControlLaw, discrete_laws
 from epiplan.scenario.document import Entry
 from epiplan.scenario.keys import FEEDBACK, INTEGRAL, REPORT
 from epiplan.scenario.scenario import Scenario
@@ -22,7 +23,7 @@ MAX_FORECAST_STEPS = 20_000
 
 
 @dataclass(frozen=True)
-class Doubts:
+class ProcessNoise:
     """How far the estimator trusts the model, as relative standard deviations. Each field is a key of [feedback]."""
 
     parameter_error: float = 0.05
@@ -56,7 +57,7 @@ class Feedback:
     anticipate: bool
     reports: tuple[Report, ...]
     estimated: tuple[str, ...]
-    doubts: Doubts
+    process_noise: ProcessNoise
     caution: float | None
     resolution: float
     integral: Node | None
@@ -68,6 +69,11 @@ class Feedback:
         return [control for control in self.problem.controls if control.policy.decisions != "none"]
 
     @cached_property
+    def laws(self) -> list[ControlLaw]:
+        """The stated policies that the rule controller follows."""
+        return discrete_laws(self.problem) if self.controller == "rule" else []
+
+    @cached_property
     def by_lag(self) -> list[tuple[float, Array]]:
         """Each lag, shortest first, and which of the reported entries have it."""
         lags = np.concatenate([np.full(len(report.names), report.lag) for report in self.reports])
@@ -76,7 +82,7 @@ class Feedback:
     @cached_property
     def moments(self) -> Array:
         """The times at which any control is decided."""
-        times = np.concatenate([control.moments for control in self.steered])
+        times = np.concatenate([each.moments for each in self.laws] or [each.moments for each in self.steered])
         return edges(times.min(), np.inf, times)[:-1]
 
     def reach(self, end: float) -> float:
@@ -106,17 +112,21 @@ def read_controller(scenario: Scenario, uncertainty: Uncertainty | None = None) 
     estimated = _estimated(table["estimate"], scenario)
     open_names = tuple(dict.fromkeys([*estimated, *(uncertainty.names if uncertainty else ())]))
     problem, scope = scenario.compile(open_names) if open_names else scenario.compiled
-    controller = table["controller"].one_of(("threshold", "mpc"))
+    controller = table["controller"].one_of(("threshold", "mpc", "rule"))
+    problem, notice = (problem, 0.0) if controller == "rule" else _without_notice(scenario.root, problem)
+    period = max((control.every for control in problem.controls), default=1.0) if controller == "rule" else None
     integral = table["integral"].only(*INTEGRAL)
     feedback = Feedback(
         problem,
         controller,
-        horizon=scope.on_grid(scope.positive(table["horizon"]), table["horizon"]),
-        delay=_span(table["delay"], scope),
+        horizon=scope.on_grid(scope.positive(table["horizon"], period), table["horizon"]),
+        delay=round(_span(table["delay"], scope) + notice, 12),
         anticipate=table["anticipate"].flag(True),
         reports=_reports(table["reports"], problem, scope),
         estimated=estimated,
-        doubts=Doubts(*(_spread(table[field.name], scope, field.default) for field in fields(Doubts))),  # type: ignore[arg-type]
+        process_noise=ProcessNoise(
+            *(_spread(table[key], scope, usual) for key, usual in asdict(ProcessNoise()).items())
+        ),
         caution=scope.number(table["caution"], least=0.0) if table["caution"] else None,
         resolution=scope.positive(table["resolution"], 0.01),
         integral=_integrand(integral["of"], scope) if integral else None,
@@ -128,7 +138,22 @@ def read_controller(scenario: Scenario, uncertainty: Uncertainty | None = None) 
         _check_threshold(scenario.root, feedback)
     elif any(control.policy.decisions == "continuous" for control in feedback.steered):
         _refuse_durations(scenario.root, problem)
+    signals = [law.signal for law in feedback.laws if law.signal]
+    scope.refuse_lag(table, *signals, *(report.meaning.node for report in feedback.reports))
     return feedback
+
+
+def _without_notice(root: Entry, problem: Problem) -> tuple[Problem, float]:
+    """The problem with each control's times as those of its announcements, and their notice, which joins the delay."""
+    steered = [control for control in problem.controls if control.policy.decisions != "none"]
+    notice = steered[0].notice if steered else 0.0
+    for control in (control for control in steered if control.notice != notice):
+        message = f"in closed loop all controls need the same `notice`, but {steered[0].name} has {notice:g}"
+        raise root["controls"][control.name].error(message, "Give each the longest of them.")
+    announced = (
+        replace(c, start=round(c.start - notice, 12), notice=0.0) if c in steered else c for c in problem.controls
+    )
+    return replace(problem, controls=tuple(announced)), notice
 
 
 def _span(entry: Entry, scope: Scope) -> float:
@@ -178,9 +203,16 @@ def _check_controls(root: Entry, feedback: Feedback) -> None:
     if not feedback.steered:
         raise table.error("there is no control to steer", "Add one, such as [controls.u], that is not fixed.")
     for control in feedback.steered:
-        if control.policy.name not in ("free", "levels"):
+        if feedback.controller == "rule":
+            laws = [law for law in feedback.laws if law.control is control]
+            if not laws or not all(law.stated for law in laws):
+                message = f"the rule controller follows a stated trigger or window, but {control.name} leaves choices"
+                raise root["controls"][control.name].error(message, "Give each number one value, as `plan` chose it.")
+        elif control.policy.name not in ("free", "levels"):
             message = f"[feedback] decides period by period, so it cannot steer a {control.policy.name} control"
-            raise root["controls"][control.name]["policy"].error(message, 'Use policy = "free", "levels" or "fixed".')
+            raise root["controls"][control.name]["policy"].error(
+                message, 'Use policy = "free", "levels" or "fixed"; or controller = "rule".'
+            )
         if feedback.horizon < control.every - SAME_MOMENT:
             message = (
                 f"the horizon of {clock.span(feedback.horizon)} is shorter than a period of {control.name}, "

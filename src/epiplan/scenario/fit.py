@@ -9,7 +9,6 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
-from epiplan.model.schedule import Schedule
 from epiplan.scenario import keys
 from epiplan.scenario.distributions import Distribution
 from epiplan.scenario.fit_parameters import Unknown, as_entry, read_unknowns
@@ -61,13 +60,13 @@ class FitSpec:
         """The run at rest as far as the data go, and each series' `model`. Without `values`, parameters stay open."""
         scenario = self.scenario_at(self.start if values is None else values)
         problem, scope = scenario.compile(self.names if values is None else (), resting=True)
-        scope.sealed = False  # a test of time in `model` becomes a held input too
+
         nodes = [series_model(scenario.root["fit"]["series"][each.name], scope) for each in self.series]
         clock, last = problem.clock, max(float(each.rows.end[-1]) for each in self.series)
         end = max(np.ceil(last / clock.step - SAME_MOMENT), 1) * clock.step if clock.step else last or clock.length
-        model = replace(problem.model, held=Schedule.stack(scope.held))
+
         clock = replace(clock, length=float(end), today=0.0)
-        return replace(problem, clock=clock, model=model, objective=None, limits=(), figures={}), nodes
+        return replace(problem, clock=clock, objective=None, limits=(), figures={}), nodes
 
 
 def read_fit(scenario: Scenario) -> FitSpec:

@@ -8,7 +8,7 @@ from epiplan.model.clock import DAYS_IN, SAME_MOMENT
 from epiplan.model.graph import Array
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import as_moments, column_of, note_doubts, open_table
+from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_table
 
 _NEIGHBOURS = 3
 
@@ -40,7 +40,7 @@ class RowReader:
         source, layout = open_table(entry, scope)
         with entry.blamed():
             series = read_series(source, column_of(entry), layout)
-        note_doubts(series.doubts, scope)
+        note_warnings(series.warnings, scope)
         t = as_moments(series.times, entry, scope)
         dated = series.times.dtype.kind == "M"
         # A row stands for a whole day, or for a whole unit of time if it has a number in place of a date.
@@ -141,4 +141,4 @@ class RowReader:
         return ", ".join(shown) + (", ..." if t.size > 3 else "")
 
     def _doubt(self, text: str) -> None:
-        note_doubts((f"{self._entry['file'].value}, series '{self._entry.key}': {text}",), self._scope)
+        note_warnings((f"{self._entry['file'].value}, series '{self._entry.key}': {text}",), self._scope)

@@ -31,6 +31,7 @@ def read_objective(table: Entry, scope: Scope) -> tuple[Node | None, float]:
     if quantity.by:
         raise entry.error(f"the objective must be one number; this is {groups.describe(quantity.by)}", "Use sum(...).")
     _refuse_first(entry, quantity.node)
+    scope.refuse_lag(entry, quantity.node)
     rate = scope.number(table["discount"], 0.0)
     weight = graph.apply("exp", (graph.leaf("t") - scope.clock.today) * -rate)
 
@@ -61,7 +62,7 @@ def read_limit(entry: Entry, scope: Scope) -> Limit:
         hint = 'Write "left <= right" or "left >= right", and one limit for each bound.'
         raise rule.error("a limit needs exactly one <= or >=", hint)
     compiler = Compiler(text, scope)
-    with rule.blamed():
+    with scope.reading(rule):
         left, right = (compiler.compile(side) for side in tree.parts)
         terms = [compiler.compile(term) for side in tree.parts for term in side.terms()]
         by = groups.common([left, right])
@@ -74,6 +75,7 @@ def read_limit(entry: Entry, scope: Scope) -> Limit:
     if "total" in reads and reads & CURVE_INPUTS:
         raise rule.error("this compares a total with a curve", "Put the curve in a total too, such as peak(x).")
     _refuse_first(rule, *nodes)
+    scope.refuse_lag(rule, *nodes)
     closed = end > clock.length - SAME_MOMENT
 
     def over_period(node: Node) -> Node | None:

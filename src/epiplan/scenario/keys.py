@@ -53,8 +53,13 @@ COMPARTMENT: Keys = {
     "by": BY,
     "initial": VALUES,
     "values": VALUES,
+    "stay": key(VALUES, "The mean time for which people stay."),
+    "sd": key(VALUES, "The standard deviation of the stay."),
+    "add": key(STEPS, "Sudden additions: [moment, amount], or a file of them."),
     **FILE,
 }
+SHARE: Keys = {"share": key(VALUES, "The share of those whose stay ends.")}
+LABEL: Keys = {"label": TEXT, "unit": key(TEXT, '"share" is shown in percent.'), "note": TEXT}
 
 CONTROL: Keys = {
     "label": TEXT,
@@ -65,6 +70,8 @@ CONTROL: Keys = {
     "from": MOMENT,
     "until": MOMENT,
     "steps": key(STEPS, "Its course wherever the planner does not set it."),
+    "notice": key(NUMBER, "A decision takes effect this long after it is announced."),
+    "enacted": key(list_of(pair_of(VALUES)), "What took effect or is announced: [moment, value or stage's name]."),
     "policy": TEXT,
 }
 
@@ -125,7 +132,7 @@ REPORT: Keys = {"value": TEXT, "lag": NUMBER, "noise": NUMBER}
 INTEGRAL: Keys = {"of": TEXT, "gain": NUMBER}
 
 FEEDBACK: Keys = {
-    "controller": one_of("threshold", "mpc"),
+    "controller": one_of("threshold", "mpc", "rule"),
     "horizon": NUMBER,
     "delay": NUMBER,
     "anticipate": FLAG,
@@ -152,7 +159,7 @@ SCENARIO: Keys = {
     "parameters": named(either(NUMBER, table(PARAMETER))),
     "compartments": key(named(either(NUMBER, table(COMPARTMENT))), "Each compartment's value at t = 0."),
     "flows": key(
-        named(either(NUMBER, list_of(NUMBER))),
+        named(either(NUMBER, table(SHARE), list_of(either(NUMBER, table(SHARE))))),
         '"A -> B", "-> A" or "A ->": the amount moved per unit of time.',
     ),
     "equations": key(named(NUMBER), "The rate of change of a compartment without flows."),
@@ -164,4 +171,8 @@ SCENARIO: Keys = {
     "drift": key(named(table(DRIFT)), "Parameters that wander."),
     "fit": table(FIT),
     "feedback": table(FEEDBACK),
+    "labels": key(
+        named(either(TEXT, table(LABEL), named(either(TEXT, table(LABEL))))),
+        "Words for any name, for limits.NAME and for the objective.",
+    ),
 }

@@ -18,6 +18,7 @@ MAX_BASES = 50
 _MERGED = {
     *((name,) for name in TABLES if name != "objective"),
     ("uncertainty", "parameters"), ("fit", "parameters"), ("fit", "series"), ("feedback", "reports"),
+    ("labels", "limits"),
 }  # fmt: skip
 _OPPOSITE: dict[KeyPath, str] = {("objective", "minimize"): "maximize", ("objective", "maximize"): "minimize"}
 _FLAGS = {("uncertainty", "events"), ("feedback", "anticipate")}

@@ -16,7 +16,7 @@ from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.drift import with_drift
 from epiplan.scenario.scope import Scope, group_entries, names_in
-from epiplan.scenario.tables import as_moments, column_of, note_doubts, open_table
+from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_table
 
 
 def read_groupings(table: Entry, scope: Scope) -> dict[str, Grouping]:
@@ -84,7 +84,7 @@ def _from_table(entry: Entry, scope: Scope) -> Quantity:
     if entry["steps"].is_list:
         times, values = read_steps(entry["steps"], by, scope)
         by = by or groups.common(values)
-        return Quantity(_course(times, values, by, entry["steps"], scope), by)
+        return Quantity(stepped_course(times, values, by, entry["steps"], scope), by)
     if entry["steps"]:
         return _course_from_file(entry["steps"].only(*keys.FILE), scope)
     if entry["file"] and not by:
@@ -117,7 +117,7 @@ def from_zero(times: Array, values: Array) -> Schedule:
     return Schedule(np.concatenate([[0.0], times[first + 1 :]]), values[:, first:]).merged()
 
 
-def _course(times: Array, values: list[Quantity], by: Groupings, entry: Entry, scope: Scope) -> Node:
+def stepped_course(times: Array, values: list[Quantity], by: Groupings, entry: Entry, scope: Scope) -> Node:
     if times[0] > SAME_MOMENT:
         raise entry.error(f"the first value is for {scope.clock.when(times[0])}", "Give one for t = 0 or before.")
     nodes = [groups.spread(value, by) for value in values]
@@ -135,16 +135,18 @@ def _course_from_file(entry: Entry, scope: Scope) -> Quantity:
     source, layout = open_table(entry, scope)
     with entry.blamed():
         series = read_series(source, column_of(entry), layout)
-    note_doubts(series.doubts, scope)
+    note_warnings(series.warnings, scope)
     given = np.isfinite(series.values)
     if not given.any():
         raise entry.error(f"{source.name} has no values in this column", "Check `column` and `where`.")
     if not given.all():
-        note_doubts(
+        note_warnings(
             (f"{source.name}: {np.sum(~given)} values are missing; the one before each stays in force.",), scope
         )
     times = np.array([scope.on_grid(t, entry) if t > 0 else t for t in as_moments(series.times[given], entry, scope)])
-    return Quantity(_course(times, [Quantity(graph.constant(v)) for v in series.values[given]], (), entry, scope))
+    return Quantity(
+        stepped_course(times, [Quantity(graph.constant(v)) for v in series.values[given]], (), entry, scope)
+    )
 
 
 def by_group(entry: Entry, key: str, by: Groupings, scope: Scope) -> Node:

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from epiplan.errors import InputError, suggest
 from epiplan.model import graph, groups
-from epiplan.model.clock import SAME_MOMENT, Clock
+from epiplan.model.clock import SAME_MOMENT, Clock, edges
 from epiplan.model.compiler import Compiler
+from epiplan.model.delays import delayed
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array, Node, Total
 from epiplan.model.groups import Grouping, Groupings, Quantity
 from epiplan.model.parser import parse
 from epiplan.model.schedule import Schedule
+from epiplan.model.states import StateVector
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.switches import time_switches
@@ -42,6 +45,10 @@ class Scope:
         self.clock = Clock(length=0.0)
         self.reach = 0.0  # the last moment that any run may get to
         self.held: list[Schedule] = []
+        self.states = StateVector()
+        self.calls: dict[str, tuple[Quantity, Entry]] = {}  # delays by their text, with the entry that first had each
+        self.observed: dict[str, Quantity] = {}  # each fit series' `model`
+        self._reading: Entry | None = None
         self.sealed = False  # once the model is made, no held input can be added
         self.warnings: list[dict[str, str]] = []
         self._definitions: dict[str, _Definition] = {}
@@ -89,6 +96,48 @@ class Scope:
             raise InputError("variation adds up the jumps of a control", "Give it a control, such as variation(u).")
         return graph.total(Total(kind, self.clock.today, self.clock.length), curve)
 
+    def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
+        if text not in self.calls:
+            if self.sealed or not self.reach or self._reading is None:
+                raise InputError(f"{function}(...) cannot stand here", "Give it a name in [outputs], and use that.")
+            entry = self._reading
+            self.calls[text] = delayed(function, text, arguments, self), entry
+        return self.calls[text][0]
+
+    def course(self, node: Node, jitter: bool = False) -> Array:
+        """Values of `node` through the run, with every state at 1 and the controls at 0.
+
+        `jitter` moves each open parameter off its stated value, and the states and controls off those values.
+        """
+        held = Schedule.stack(self.held)
+        times = edges(0.0, self.clock.length, held.times, np.linspace(0, self.clock.length, 9))
+        times = times if node.reads & {"t", "w"} else times[:1]
+        moves = 0.01 * jitter * np.sqrt(np.arange(2, len(self.nominal) + 2) % 97)
+        controls = max((n.data + n.size for n in graph.walk([node]) if n.op == "u"), default=0)
+        x, u = np.full((self.states.size, 1), 1.0 + jitter), np.full((controls, 1), 0.1 * jitter)
+        return evaluate(node, x=x, u=u, p=(self.nominal * (1 + moves))[:, None], w=held.at(times), t=times[None])
+
+    def dynamic_expression(self, entry: Entry) -> Quantity:
+        """An expression that solvers integrate or constrain, and so must be able to work out from the present."""
+        quantity = self.expression(entry, reads=graph.INPUTS)
+        self.refuse_lag(entry, quantity.node)
+        return quantity
+
+    def refuse_lag(self, entry: Entry, *nodes: Node) -> None:
+        if call := self.states.lag_in(*nodes):
+            hint = "Use delay(x, mean, sd), or set `step` in [time]."
+            raise entry.error(f"without `step`, {call} may stand only in outputs, signals and fit series", hint)
+
+    @contextmanager
+    def reading(self, entry: Entry) -> Iterator[None]:
+        """Around the compiling of an entry's text: errors and delays take its place."""
+        outer, self._reading = self._reading, entry
+        try:
+            with entry.blamed():
+                yield
+        finally:
+            self._reading = outer
+
     def comparison(self, node: Node) -> Node:
         """A test of time alone becomes a held input, so that integrators stop exactly where it switches."""
         if node.reads != {"t"} or self.clock.step or self.sealed or not self.reach:
@@ -123,12 +172,12 @@ class Scope:
             if not abs(value) <= 1.7e308:
                 raise entry.error("this is not a finite number", "Give a finite value, or leave the key out.")
             return Quantity(graph.constant(value))
-        with entry.blamed():
+        with self.reading(entry):
             tree = parse(value)
             quantity = Compiler(value, self).compile(tree)
         if quantity.node.op == "constant" and not np.isfinite(quantity.node.data).all():
             raise entry.error("this is not a finite number", "Check the values that go into it.")
-        if barred := quantity.node.reads - {*reads, "p"}:
+        if barred := self.states.reads(quantity.node) - {*reads, "p"}:
             kind = min(barred)
             culprit = next((f" (through '{n}')" for n in tree.names() if self._reads(n, kind)), "")
             hint = "Only parameters can stand here; a value that follows the epidemic belongs in [outputs]."
@@ -141,6 +190,10 @@ class Scope:
         return name in self._known and kind in self._known[name].node.reads
 
     def nominal_value(self, node: Node) -> Array:
+        if node.reads - {"p"}:
+            raise InputError(
+                "this must be constant, but it changes with time", "Give a number or a constant parameter."
+            )
         return evaluate(node, p=self.nominal[:, None])[:, 0]
 
     def numbers(self, entry: Entry, by: Groupings, default: float | None = None) -> Array:

@@ -7,7 +7,7 @@ from epiplan.model.graph import INPUTS, Node
 from epiplan.scenario.document import Entry
 from epiplan.scenario.fit_rows import RowReader, Rows
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import FILE_KEYS, note_doubts
+from epiplan.scenario.tables import FILE_KEYS, note_warnings
 
 KINDS = ("level", "new", "cumulative")
 NOISES = ("negative-binomial", "poisson", "normal")
@@ -37,12 +37,12 @@ def read_fit_series(entry: Entry, scope: Scope) -> Series:
     rows = RowReader(entry, scope, kind, counts=noise != "normal").read()
     if noise != "normal" and rows.values.max() < 10 and (rows.values % 1).any():
         doubt = f"Series '{entry.key}' holds shares or rates, but {noise} noise is for counts."
-        note_doubts((f'{doubt} Its intervals will be wrong; use noise = "normal".',), scope)
+        note_warnings((f'{doubt} Its intervals will be wrong; use noise = "normal".',), scope)
     return Series(entry.key, entry["label"].text(entry.key), str(entry["model"].value), kind, noise, rows)
 
 
 def series_model(entry: Entry, scope: Scope) -> Node:
-    quantity = scope.expression(entry["model"], reads=INPUTS)
+    quantity = scope.observed.get(entry.key) or scope.expression(entry["model"], reads=INPUTS)
     if quantity.by:
         message = f"this is {groups.describe(quantity.by)}, but a series has one value at a time"
         raise entry["model"].error(message, 'Add the groups up with sum(x), or pick one with x["label"].')

@@ -50,5 +50,5 @@ def as_moments(times: Array, entry: Entry, scope: Scope) -> Array:
     return (times.astype("datetime64[D]") - np.datetime64(scope.clock.start)).astype(float) / DAYS_IN[scope.clock.unit]
 
 
-def note_doubts(doubts: tuple[str, ...], scope: Scope) -> None:
+def note_warnings(doubts: tuple[str, ...], scope: Scope) -> None:
     scope.warnings += [{"code": "data", "message": doubt} for doubt in doubts]

@@ -4,25 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from epiplan.model import graph, groups
+from epiplan.model import graph
 from epiplan.model.clock import Clock
-from epiplan.model.evaluate import Program, evaluate
+from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
-from epiplan.model.model import Model
+from epiplan.model.model import OUTSIDE, Model
 
-_OUTSIDE = -1
 _MOST_PEOPLE = 2.0**53  # beyond this, a float no longer counts exactly
 
 
 def event_step(clock: Clock) -> float:
     return clock.step or 0.1
-
-
-def holds_people(model: Model) -> Array:
-    """For each state, whether flows fill or drain it."""
-    ends = {name for flow in model.flows for name in (flow.source, flow.target)}
-    sizes = [quantity.node.size for quantity in model.compartments.values()]
-    return np.repeat([name in ends for name in model.compartments], sizes)
 
 
 class Events:
@@ -32,11 +24,16 @@ class Events:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self._people = model, holds_people(model)
+        self._model, self._people = model, model.holds_people
         self._equations = np.flatnonzero(~self._people)
-        roots = [graph.stack([flow.rate.node for flow in model.flows]), graph.gather(model.rates, self._equations)]
-        self._rates = Program(roots if self._equations.size else roots[:1])
-        self._sources, self._targets = self._ends("source"), self._ends("target")
+        supplies = [each for each in model.supplies if self._people[each.rows].all()]
+        # What changes without chance: compartments with an equation, and sudden additions.
+        self._certain = np.concatenate([self._equations, *(each.rows for each in supplies)])
+        certain = graph.stack([graph.gather(model.rates, self._equations), *(each.rate for each in supplies)])
+        roots = [graph.stack([each.rate for each in model.transfers]), certain]
+        self._rates = Program(roots if self._certain.size else roots[:1])
+        self._sources = np.concatenate([each.sources for each in model.transfers]).astype(np.intp)
+        self._targets = np.concatenate([each.targets for each in model.transfers]).astype(np.intp)
         self._forward = _Channels(self._sources, self._targets)
         self.crowded: str | None = None
 
@@ -58,9 +55,9 @@ class Events:
             means, channels = np.maximum(np.vstack([means, -means]), 0.0), self._both_ways
         crowded = channels.move(later, means, rng)
         if crowded is not None:
-            self.crowded = self._model.state_names[crowded]
+            self.crowded = self._model.owners[crowded]
         if others:
-            later[self._equations] += h * others[0]
+            later[self._certain] += h * others[0]
         later[:, lost] = np.nan
         return later
 
@@ -69,23 +66,13 @@ class Events:
         """A negative flow, such as a net migration, moves people the other way."""
         return _Channels(np.append(self._sources, self._targets), np.append(self._targets, self._sources))
 
-    def _ends(self, end: str) -> Array:
-        """The state at one end of each entry of each flow."""
-        model, parts = self._model, []
-        numbers = np.arange(model.initial.size)[:, None]
-        for flow in model.flows:
-            name = getattr(flow, end)
-            states = evaluate(groups.spread(model.compartments[name], flow.rate.by), x=numbers) if name else _OUTSIDE
-            parts.append(np.broadcast_to(states, (flow.rate.node.size, 1))[:, 0])
-        return np.concatenate(parts).astype(np.intp)
-
 
 class _Channels:
     """Ways from one state to another. A multinomial draw is a binomial one for each way out, among those left."""
 
     def __init__(self, sources: Array, targets: Array) -> None:
         self._sources, self._targets = sources, targets
-        self._entering = np.flatnonzero(sources == _OUTSIDE)
+        self._entering = np.flatnonzero(sources == OUTSIDE)
         self._leaving, self._arriving = _in_turns(sources), _in_turns(targets)
 
     def move(self, x: Array, means: Array, rng: np.random.Generator) -> int | None:
@@ -110,7 +97,7 @@ class _Channels:
 
 def _in_turns(states: Array) -> list[Array]:
     """The positions of `states` inside the model, in sets within which no state is repeated."""
-    turns, left = [], np.flatnonzero(states != _OUTSIDE)
+    turns, left = [], np.flatnonzero(states != OUTSIDE)
     while left.size:
         firsts = np.unique(states[left], return_index=True)[1]
         turns.append(left[firsts])

@@ -9,6 +9,7 @@ from epiplan.records.about import Provenance
 from epiplan.records.commands import ParameterRange, RowsRead
 from epiplan.records.warning import ResultWarning
 from epiplan.results.result import CheckResult
+from epiplan.scenario.dynamics import flow_terms
 from epiplan.scenario.feedback import read_feedback
 from epiplan.scenario.fit import FitSpec, read_fit
 from epiplan.scenario.scenario import Scenario, ScenarioLike, load
@@ -44,7 +45,9 @@ def check(scenario: ScenarioLike) -> CheckResult:
     ]
     return CheckResult(
         status="ok",
-        initial=dict(zip(problem.model.state_names, start["x"][:, 0].tolist(), strict=True)),
+        initial=dict(
+            zip(problem.model.state_names, evaluate(problem.model.visible, None, **start)[:, 0].tolist(), strict=True)
+        ),
         parameter_ranges={
             name: ParameterRange(low=float(own.min()), high=float(own.max()), changes=bool(parameters[name].reads))
             for name, own in values.items()
@@ -76,7 +79,7 @@ def _require_finite_rates(scenario: Scenario, start: dict[str, Array]) -> None:
     root, scope = scenario.root, scenario.compiled[1]
     if np.isfinite(evaluate(scenario.problem.model.rates, None, **start)).all():
         return
-    terms = [term for flow in root["flows"].entries() for term in (flow.elements() if flow.is_list else [flow])]
+    terms = [term for flow in root["flows"].entries() for term in flow_terms(flow) if not term.is_table]
     for entry in [*terms, *root["equations"].entries()]:
         rate = scope.expression(entry)
         for index in np.flatnonzero(~np.isfinite(evaluate(rate.node, None, **start)))[:1]:

@@ -13,7 +13,7 @@ from epiplan.feedback.loop import run_loop
 from epiplan.feedback.steering import Steering
 from epiplan.feedback.world import World
 from epiplan.model.draws import Uncertainty
-from epiplan.results.result import Result
+from epiplan.results.result import ControlResult
 from epiplan.scenario.feedback import read_controller
 from epiplan.scenario.scenario import Scenario, ScenarioLike
 from epiplan.scenario.world import join_world, world_scenario
@@ -23,7 +23,7 @@ from epiplan.verify.about import about
 from epiplan.verify.report import make_result
 
 
-def control(scenario: ScenarioLike) -> Result:
+def control(scenario: ScenarioLike) -> ControlResult:
     """Runs [feedback] in closed loop. The series, objective and limits are the world's; `decisions` is the record."""
     prepared = prepare(scenario)
     scenario, uncertainty = prepared.scenario, _uncertainty(prepared)
@@ -42,7 +42,7 @@ def control(scenario: ScenarioLike) -> Result:
             "parameters": dict(zip(chance.names, world.p.tolist(), strict=True)),
             "events": chance.events,
         }
-    result = make_result(played.scenario, "control", world.verdict(), world.baseline(), **extras)
+    result = make_result(played.scenario, ControlResult, world.verdict(), world.baseline(), **extras)
     return result if played is prepared else _retold(result, scenario, played.scenario)
 
 
@@ -50,13 +50,13 @@ def _uncertainty(prepared: Prepared) -> Uncertainty | None:
     return uncertainty_of(prepared) if prepared.scenario.uncertain else None
 
 
-def _retold(result: Result, scenario: Scenario, world: Scenario) -> Result:
+def _retold(result: ControlResult, scenario: Scenario, world: Scenario) -> ControlResult:
     """The world's result, under the name and with the controls of the scenario that was run."""
     own, worlds = about(scenario, scenario.problem), result["about"]
     described = {**worlds, "title": own["title"], "notes": own["notes"], "world": world.title}
     described["controls"] = {**worlds["controls"], **own["controls"]}
     provenance = {**scenario.provenance(result["provenance"]["seed"]), "world": world.to_dict()}
-    return Result({**result, "about": described, "provenance": provenance})
+    return result.updated(about=described, provenance=provenance)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Controller:
         self._taken += 1
         limits = [name for limit in problem.limits for name in limit.names]
         margins = np.zeros(len(limits)) if step.choice.margins is None else step.choice.margins
-        estimate = np.append(step.estimate.x, step.estimate.p[: len(feedback.estimated)])
+        estimate = np.append(self._steering.compartments(step), step.estimate.p[: len(feedback.estimated)])
         return Decision(
             t,
             round(t + feedback.delay, 12),

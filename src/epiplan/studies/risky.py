@@ -9,7 +9,7 @@ from epiplan.errors import SolverError
 from epiplan.model.draws import Uncertainty
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.chance import Proposal, Rehearsal, solve_under_risk
+from epiplan.optimize.chance import Proposal, TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
 from epiplan.results.result import PlanResult, RunResult, SimulateResult
 from epiplan.scenario.uncertainty import read_uncertainty
@@ -38,7 +38,7 @@ def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False)
     problem = prepared.scenario.compile(uncertainty.names)[0]
     rules = None if scheduled else Rules.stated(problem)
     shown, examiner = judge(prepared.scenario.problem, plan), Examiner(problem, uncertainty)
-    assessment, keys = examiner.report(rules.course if rules else plan.schedule, plan.schedule)
+    assessment, keys = examiner.report(rules or plan.schedule, plan.schedule)
     resting = assessment if plan.schedule is prepared.scenario.problem.rest else examiner.assess(problem.rest)
     return _result(prepared, SimulateResult, shown, resting, keys)
 
@@ -47,15 +47,15 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
     """The plan is settled before the checking draws are made, and is never changed for what they show."""
     uncertainty = uncertainty_of(prepared)
     problem = prepared.scenario.compile(uncertainty.names)[0]
-    rehearsal = Rehearsal(problem, uncertainty)
-    proposal = solve_under_risk(rehearsal, problem)
+    training = TrainingSet(problem, uncertainty)
+    proposal = solve_under_risk(training, problem)
 
     shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)
     keys["warnings"] += rebound(shown)
     if not assessment.holds.all():
         keys["diagnosis"] = diagnosis(assessment, expected_to_hold=proposal.trial.holds)
-    variants = _Variants(rehearsal, examiner, proposal, assessment)
+    variants = _Variants(training, examiner, proposal, assessment)
     if any(control.policy.decisions == "discrete" for control in problem.controls):
         keys["free_objective"] = variants.free_objective()
     if explain:
@@ -68,7 +68,7 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
 class _Variants:
     """Explains a plan by planning changed problems under the same risk."""
 
-    rehearsal: Rehearsal
+    training: TrainingSet
     examiner: Examiner
     proposal: Proposal
     assessment: Assessment
@@ -76,18 +76,18 @@ class _Variants:
     def free_objective(self) -> float | None:
         """Of one free schedule for all futures. A rule reacts to each, and so may do better."""
         progress.report("comparing with a free plan")
-        problem = freed(self.rehearsal.problem)
+        problem = freed(self.training.problem)
         found = self._objective(problem) if problem else None
         if not found or found[0] is None:
             return None
-        own, sense = self.assessment.objective, self.rehearsal.problem.sense
+        own, sense = self.assessment.objective, self.training.problem.sense
         is_free_too = isinstance(self.proposal.course, Schedule) and self.assessment.holds.all()
         return own if is_free_too and own is not None and own * sense < found[0] * sense else found[0]
 
     def cost_of_delay(self, shown: Verdict) -> dict[str, Any]:
         if not self.assessment.holds.all():
             return {"latest_start": None, "cost_of_delay": []}
-        problem, tried = self.rehearsal.problem, set[float]()
+        problem, tried = self.training.problem, set[float]()
 
         def objective_from(t: float) -> tuple[float | None] | None:
             tried.add(t)
@@ -104,7 +104,7 @@ class _Variants:
         if progress.seconds_left() <= 0:
             return None
         with suppress(SolverError), progress.listening(None):
-            proposal = solve_under_risk(self.rehearsal, problem, thorough=False)
+            proposal = solve_under_risk(self.training, problem, thorough=False)
             if proposal.trial.holds and (assessment := self.examiner.assess(proposal.course)).holds.all():
                 return (assessment.objective,)
         return None

@@ -39,8 +39,10 @@ def _control(control: Control) -> ControlInfo:
         min=float(control.low.min()),
         max=float(control.high.max()),
         every=control.every,
-        from_=control.start,
+        from_=round(control.start - control.notice, 12),
         until=control.end,
+        notice=control.notice,
+        stages={name: float(levels.max()) for name, levels in control.stages.items()} or None,
     )
 
 

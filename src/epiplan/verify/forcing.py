@@ -30,7 +30,7 @@ def around_pulses(cuts: Array, roots: Sequence[Node], held: Schedule, p: Array) 
         values = program(t=times[None], w=held.at(starts), p=p[:, None])[0]
         return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
 
-    samples = (np.arange(count) + 0.5) * end / count
+    samples = cuts[0] + (np.arange(count) + 0.5) * (end - cuts[0]) / count
     scanned = at(samples, samples)
     tolerance = _NOTICEABLE * np.abs(scanned).max(axis=1, keepdims=True)
     while samples.size:
@@ -41,7 +41,7 @@ def around_pulses(cuts: Array, roots: Sequence[Node], held: Schedule, p: Array) 
         seen = np.einsum("fnk,nk->fn", nodes.reshape(forcing.size, -1, len(NODES))[:, own], weights)
         missed = (np.abs(seen - scanned) > tolerance).any(axis=0)
         split = (np.bincount(own, missed) > 0) & (lengths > 2 * end / count)
-        cuts = edges(0.0, end, cuts, starts[split, None] + lengths[split, None] * np.array([0.25, 0.5, 0.75]))
+        cuts = edges(cuts[0], end, cuts, starts[split, None] + lengths[split, None] * np.array([0.25, 0.5, 0.75]))
         samples, scanned = samples[split[own]], scanned[:, split[own]]
     return cuts
 

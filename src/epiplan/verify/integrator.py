@@ -27,7 +27,7 @@ class Integrator:
     """Takes a state through pieces of time, in each of which the controls and held inputs are constant."""
 
     def __init__(self, problem: Problem) -> None:
-        self._clock, self._names, self._rates = problem.clock, problem.model.state_names, problem.model.rates
+        self._clock, self._names, self._rates = problem.clock, problem.model.owners, problem.model.rates
         self._solvers: list[Buffered] = []
         self._untried: list[tuple[graph.Node, dict]] = []
         self._inputs = input_symbols(problem, symbol_type([self._rates]))

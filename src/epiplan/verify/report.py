@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.errors import SolverError
 from epiplan.model.clock import SAME_MOMENT, edges, ticks
-from epiplan.model.evaluate import Program
+from epiplan.model.evaluate import Program, evaluate
 from epiplan.model.graph import Array
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
@@ -16,7 +16,7 @@ from epiplan.records.outcome import Figures, LimitOutcome, LimitSeries, Outcome,
 from epiplan.records.reasons import Alternative
 from epiplan.records.record import Column, plain
 from epiplan.records.warning import ResultWarning
-from epiplan.results.result import ControlResult, RunResult
+from epiplan.results.result import RunResult
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
 from epiplan.verify.judge import Verdict, judge
@@ -34,7 +34,7 @@ def make_result(
 
     `extras` are further fields. Their `warnings` are added to the run's own, and their `limits` to each limit's.
     """
-    kind = ControlResult if kind == "control" else kind  # type: ignore[assignment]
+
     problem, plan = verdict.run.problem, verdict.plan
     resting, doubts = (_outcome(baseline), []) if baseline else _at_rest(problem)
     warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run), *doubts]
@@ -143,7 +143,7 @@ def series(run: Run) -> dict[str, Column]:
     columns: dict[str, Column] = {"t": times}
     if clock.start:
         columns["date"] = [clock.date(t).isoformat() for t in times.tolist()]
-    columns.update(zip(model.state_names, moments["x"], strict=True))
+    columns.update(zip(model.state_names, np.array(evaluate(model.visible, **moments)), strict=True))
     curves = Program([curve.node for curve in model.curves.values()])(**moments)
     for (name, curve), values in zip(model.curves.items(), curves, strict=True):
         columns.update(zip(curve.names(name), np.array(values), strict=True))

@@ -11,12 +11,14 @@ from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
-from epiplan.simulation.ensemble import Course, Ensemble, Outcomes, Watcher, following
+from epiplan.simulation.closed_loop import Course
+from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.verify.risk_bands import PERCENTILES, Bands, percentiles
 from epiplan.verify.risk_bounds import upper_bound
 from epiplan.verify.risk_drivers import Drivers
-from epiplan.verify.risk_edges import replay_draws, settle
+from epiplan.verify.risk_edges import replay_draws, settle, spot_check
 
+_MOST_REFINEMENTS = 3
 _REPLAYED_FUTURES = 50  # a list this short is replayed by the verifier, future by future
 
 
@@ -66,22 +68,31 @@ class Examiner:
     def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
         self._problem, self._uncertainty, self._draws = problem, uncertainty, uncertainty.checking()
         self._ensemble = Ensemble(problem, self._draws, [figure.node for figure in problem.figures.values()])
+        self.replayed, self._agreed = 0, True
 
-    def assess(self, course: Schedule | Course, watcher: Watcher | None = None) -> Assessment:
+    def assess(self, course: Course, bands: Bands | None = None) -> Assessment:
+        """Runs every checking draw in fixed steps, and refines those until the verifier's replays agree with them."""
         progress.report(f"Checking in {len(self._draws):,} futures")
         ensemble, draws = self._ensemble, self._draws
-        schedule, run = (course, following(course)) if isinstance(course, Schedule) else (None, course)
-        outcomes = ensemble.run(run, draws, watcher=watcher)
-        if schedule and self._uncertainty.listed and len(draws) <= _REPLAYED_FUTURES:
-            replay_draws(ensemble, schedule, draws, outcomes, np.arange(len(draws)))
-        else:
-            settle(ensemble, run, draws, outcomes, schedule)
+        for _ in range(_MOST_REFINEMENTS):
+            outcomes = ensemble.run(course, draws, 0, *((bands.recorder, bands.draws) if bands else ()))
+            if self._uncertainty.listed and len(draws) <= _REPLAYED_FUTURES:
+                replay_draws(ensemble, course, draws, outcomes, np.arange(len(draws)))
+                self.replayed, self._agreed = len(draws), True
+                break
+            settle(ensemble, course, draws, outcomes)
+            if not bands or draws.chance:  # only the course that is reported; chance events cannot be replayed
+                break
+            self.replayed, self._agreed = spot_check(ensemble, course, draws, outcomes)
+            if self._agreed or ensemble.exact:
+                break
+            ensemble.refine()
         return Assessment(self._problem, self._uncertainty, outcomes)
 
-    def report(self, course: Schedule | Course, shown: Schedule) -> tuple[Assessment, dict[str, Any]]:
+    def report(self, course: Course, shown: Schedule) -> tuple[Assessment, dict[str, Any]]:
         """The assessment, and its keys for a result whose series follow the schedule `shown`."""
         uncertainty, bands = self._uncertainty, Bands(self._problem, shown, len(self._draws))
-        assessment = self.assess(course, bands.watcher)
+        assessment = self.assess(course, bands)
         names, values = uncertainty.summarized(self._draws.p)
         limits, drivers = assessment.limits(), Drivers(names, values)
         for entry, relative in zip(limits.values(), assessment.outcomes.relative, strict=True):
@@ -89,7 +100,8 @@ class Examiner:
         summary = {
             "kind": "futures" if uncertainty.listed else "draws",
             "draws": len(self._draws),
-            "band_draws": bands.watcher.width,
+            "band_draws": bands.draws,
+            "replayed": self.replayed,
             "events": uncertainty.events,
             "parameters": _spreads(names, values),
             **self._spreads(assessment.outcomes),
@@ -112,6 +124,12 @@ class Examiner:
                 "count as breaking that limit, and leave the objective without a mean. Check [uncertainty]."
             )
             warnings.append({"code": "range", "message": message})
+        if not self._agreed:
+            message = (
+                "In some draws the replay and the fixed steps disagree, even with shorter steps, so the risks may be "
+                "off. Look for rates that jump or are very fast."
+            )
+            warnings.append({"code": "unchecked", "message": message})
         if name := self._ensemble.crowded:
             message = (
                 f"In some steps the flows out of {name} ask for more people than it has. All of them leave, so the "

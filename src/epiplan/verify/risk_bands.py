@@ -10,7 +10,7 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
-from epiplan.simulation.ensemble import Watcher
+from epiplan.simulation.closed_loop import Recorder
 from epiplan.verify.report import row_times
 
 PERCENTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
@@ -36,7 +36,7 @@ class Bands:
             *problem.control_names,
         ]
         self._limits = [name for limit in limits for name in limit.names]
-        nodes = [graph.leaf("x", 0, model.initial.size), *(curve.node for curve in model.curves.values())]
+        nodes = [model.visible, *(curve.node for curve in model.curves.values())]
         nodes += [graph.leaf("u", 0, len(problem.control_names)), *(limit.left for limit in limits)]
         self._program, self._length = Program([graph.stack(nodes)]), problem.clock.length
         self._series_times = row_times(problem, schedule, self._length)
@@ -44,11 +44,12 @@ class Bands:
         times, rows = edges(0.0, problem.end, self._series_times, self._limit_times), sum(n.size for n in nodes)
         self._values = np.full((rows, len(PERCENTILES), len(times)), np.nan)
         affordable = min(_MOST_SORTED // (rows * len(times)), _MOST_AT_ONCE // rows)
-        self.watcher = Watcher(times, min(draws, int(np.clip(affordable, _LEAST_DRAWS, _MOST_DRAWS))), self._see)
+        self.draws = min(draws, int(np.clip(affordable, _LEAST_DRAWS, _MOST_DRAWS)))
+        self.recorder = Recorder(times, self._see)
 
     def _see(self, row: int, starting: dict[str, Array], ending: dict[str, Array]) -> None:
         self._values[:, :, row] = percentiles(self._program(None, **starting)[0])
-        if abs(self.watcher.times[row] - self._length) < SAME_MOMENT:
+        if abs(self.recorder.times[row] - self._length) < SAME_MOMENT:
             self._values[: len(self._series), :, row] = percentiles(self._program(None, **ending)[0])[
                 : len(self._series)
             ]
@@ -61,5 +62,5 @@ class Bands:
         }
 
     def _named(self, names: list[str], values: Array, times: Array) -> dict[str, dict[str, Array]]:
-        shown = values[:, :, np.searchsorted(self.watcher.times, times - 2 * SAME_MOMENT)]
+        shown = values[:, :, np.searchsorted(self.recorder.times, times - 2 * SAME_MOMENT)]
         return {name: dict(zip(PERCENTILES, curves, strict=True)) for name, curves in zip(names, shown, strict=True)}

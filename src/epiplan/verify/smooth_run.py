@@ -34,9 +34,11 @@ class SmoothRun(Run):
         super().__init__(problem, schedule, p)
         model = problem.model
         periods = [moment for each in totals for moment in (each.data.start, each.data.end)]
-        switches = edges(0.0, end, schedule.times, model.held.times, periods, [problem.clock.length])
+        switches = edges(model.begins, end, schedule.times, model.held.times, periods, [problem.clock.length])
+        for lag in model.lags:  # a jump or a kink comes again that much later
+            switches = edges(model.begins, end, switches, switches[:, None] + np.unique(lag.times))
         watched = [curve for each in totals for curve in _watched(each)]
-        even = Stepping(runge_kutta, end / _FIRST_PIECES).divide(switches)
+        even = Stepping(runge_kutta, (end - model.begins) / _FIRST_PIECES).divide(switches)
         self.edges = around_pulses(even, [model.rates, *watched], model.held, p)
         self.states = self._integrate(model.initial_states(p[:, None]), self.edges[:-1], np.diff(self.edges))
         self._resolve(graph.stack(watched))
@@ -45,7 +47,19 @@ class SmoothRun(Run):
         u, w = self.schedule.at(starts), self.problem.model.held.at(starts)
         return integrator_for(self.problem).run(x, starts, lengths, u, w, self.p)
 
+    def _fill_lags(self) -> None:
+        """Reads each lag's source from the run itself, that much earlier."""
+        times = self.edges[:-1, None] + np.diff(self.edges)[:, None] * NODES
+        for lag in self.problem.model.lags:
+            for time in np.unique(lag.times):
+                earlier, entries = np.maximum(times - time, 0.0), np.flatnonzero(lag.times == time)
+                moments = self.moments(earlier.ravel(), ending=((NODES == 1) & (earlier > 0)).ravel())
+                self.states[lag.rows.start + entries] = evaluate(lag.source, **moments)[entries].reshape(
+                    -1, *times.shape
+                )
+
     def _resolve(self, watched: Node) -> None:
+        self._fill_lags()
         program, fresh = Program([watched]), np.arange(len(self.edges) - 1)
         state_sizes, sizes = np.abs(self.states).max(axis=(1, 2))[:, None], np.zeros((watched.size, 1))
         while fresh.size and self.states.size < _MOST_VALUES:
@@ -81,6 +95,7 @@ class SmoothRun(Run):
         starts[positions] += lengths[:, None] * np.arange(_SPLIT)
         self.edges, self.states = np.append(starts, self.edges[-1]), np.repeat(self.states, counts, axis=1)
         self.states[:, positions] = np.stack(parts, axis=2)
+        self._fill_lags()
         return positions.ravel()
 
     def _inputs(self, pieces: Array, shares: Array, x: Array) -> Moments:

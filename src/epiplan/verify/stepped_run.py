@@ -15,7 +15,7 @@ class SteppedRun(Run):
     def __init__(self, problem: Problem, schedule: Schedule, p: Array, end: float) -> None:
         super().__init__(problem, schedule, p)
         model, self._step = problem.model, float(problem.clock.step or 0.0)
-        starts = ticks(0.0, end, self._step)
+        starts = ticks(model.begins, end, self._step)
         self.edges = np.append(starts, end)
         given = (starts, np.full(len(starts), self._step), schedule.at(starts), model.held.at(starts), p)
         self.states = integrator_for(problem).run(model.initial_states(p[:, None]), *given)

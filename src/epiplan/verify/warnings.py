@@ -21,22 +21,20 @@ _MOST_OF_A_KIND = 10
 
 def negative_compartments(run: Run) -> list[ResultWarning]:
     model, clock = run.problem.model, run.problem.clock
-    flowing = {name for flow in model.flows for name in (flow.source, flow.target)}
-    has_flows = np.repeat(
-        [name in flowing for name in model.compartments], [q.node.size for q in model.compartments.values()]
-    )
     # Below this, a negative number is the integrator's rounding.
     floor = -1e-9 * np.abs(run.states).max(axis=(1, 2)) - 1e-15 * np.abs(run.states).max()
-    warnings = []
-    for state in np.flatnonzero(has_flows & (run.states.min(axis=(1, 2)) < floor))[:_MOST_OF_A_KIND]:
-        below = graph.apply("<", graph.leaf("x", int(state)), floor[state])
-        at = float(run.value(graph.total(Total("first", 0.0, run.edges[-1]), below))[0])
-        name, worst = model.state_names[state], float(run.states[state].min())
+    warnings: dict[str, ResultWarning] = {}
+    for state in np.flatnonzero(model.holds_people & (run.states.min(axis=(1, 2)) < floor))[:_MOST_OF_A_KIND]:
+        name, period = model.owners[state], (run.edges[0], run.edges[-1])
+        whole = graph.gather(model.visible, [model.state_names.index(name)])
+        at = float(run.value(graph.total(Total("first", *period), graph.apply("<", whole, floor[state])))[0])
+        worst = -float(run.value(graph.total(Total("peak", *period), -whole))[0])
         cause = "A flow takes out more than is there: make it proportional to its source"
         message = f"{name} falls below zero on {clock.when(np.nan_to_num(at))} and reaches {amount(worst)}. {cause}"
         message += ", or shorten `step`." if clock.step else "."
-        warnings.append(ResultWarning(code="negative", message=message, compartment=name, at=at, worst=worst))
-    return warnings
+        if worst < floor[state]:
+            warnings[name] = ResultWarning(code="negative", message=message, compartment=name, at=at, worst=worst)
+    return list(warnings.values())
 
 
 def rebound(verdict: Verdict) -> list[ResultWarning]:
@@ -65,7 +63,7 @@ def rebound(verdict: Verdict) -> list[ResultWarning]:
         for entry in broken:
             at, worst = float(np.fmin(firsts[entry], each.at[entry])), float(each.worst[entry])
             message = (
-                f"The plan only postpones the wave: once it ends, {limit.names[entry]} breaks on {clock.when(at)} and "
+                f"The plan keeps {limit.names[entry]} only for a time: after the end it breaks on {clock.when(at)} and "
                 f"reaches {amount(worst)}. To forbid that, write {_lengthened(originals[limit.name], horizon, clock)}."
             )
             warnings.append(

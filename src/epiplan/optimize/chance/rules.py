@@ -1,20 +1,23 @@
 """Discrete controls whose numbers are settled, acting as rules in each future."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from epiplan.model import graph
 from epiplan.model.control import Fixed
-from epiplan.model.graph import Array
+from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.search import Loop, Space, enact
-from epiplan.optimize.search.space import discrete_laws
-from epiplan.simulation.batch import Batch, Runs
+from epiplan.optimize.search import Space, enact
+from epiplan.policies.discrete import JointAgent, discrete_laws
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
+    """The `Strategy` of one genome."""
+
     space: Space
     genome: Array
 
@@ -31,8 +34,16 @@ class Rules:
     def rows(self) -> list[int]:
         return [law.row for law in self.space.laws]
 
-    def course(self, batch: Batch, p: Array) -> Runs:
-        return Loop(self.space, batch).run(self.genome[None], p).runs
+    @cached_property
+    def signal(self) -> Node:
+        """A row for each law."""
+        return graph.stack([law.signal or graph.constant(0.0) for law in self.space.laws])
+
+    def agent(self, runs: int) -> JointAgent:
+        """The rules, ready to act in each of so many runs by itself."""
+        parts = zip(self.space.laws, self.space.parts(self.genome), strict=True)
+        agents = [law.agent(np.broadcast_to(part, (runs, len(part)))) for law, part in parts]
+        return JointAgent(agents, len(self.space.problem.control_names))
 
     def plan(self) -> Plan:
         """What the rules do when the parameters have their stated values."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Problem
-from epiplan.optimize.chance.rehearsal import Trial
-from epiplan.optimize.chance.stacking import Future, varies
+from epiplan.optimize.chance.extensive_form import Future, varies
+from epiplan.optimize.chance.training import Trial
 
 _MOST_GUARDS, _MOST_LISTED_GUARDS = 6, 24
 _STAND_INS, _MOST_LISTED_STAND_INS = 5, 12

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
+from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import Scales
-from epiplan.optimize.nlp.sketch import Sketch, Sketcher
 from epiplan.optimize.nlp.stage import POINTS, Setting
 from epiplan.simulation.symbolic import Symbolic, lower, sparse
 
@@ -39,9 +39,9 @@ class Triplets:
 class Formulation:
     """With `elastic`, limits may be passed by `excess` at most and `overrun` in each stage, which are variables."""
 
-    def __init__(self, sketcher: Sketcher, scales: Scales, elastic: bool = False) -> None:
-        self.sketcher, self.scales = sketcher, scales
-        self.stage, self.grid, self.terms = sketcher.stage, sketcher.grid, sketcher.terms
+    def __init__(self, runner: RolloutRunner, scales: Scales, elastic: bool = False) -> None:
+        self.runner, self.scales = runner, scales
+        self.stage, self.grid, self.terms = runner.stage, runner.grid, runner.terms
         self.on_readings, self.on_variables = Triplets(), Triplets()
         self.low, self.high = self.grid.low, self.grid.high
         self.row_low, self.row_high = np.array([-np.inf]), np.array([np.inf])
@@ -68,7 +68,7 @@ class Formulation:
 
     def _paths(self, elastic: bool) -> None:
         """A row for each point of each path that needs one."""
-        grid, terms, inside = self.grid, self.terms, self.sketcher.in_paths
+        grid, terms, inside = self.grid, self.terms, self.runner.in_paths
         jumps, decided = (np.zeros(inside.shape, dtype=bool) for _ in range(2))
         entries, controls = terms.path_controls
         np.logical_or.at(jumps, entries, grid.switches()[controls])
@@ -76,7 +76,7 @@ class Formulation:
         # Held inputs may differ from one setting to the next, so they may jump anywhere.
         jumps |= terms.path_reads_held
         opens = inside & (jumps | ~np.pad(inside, ((0, 0), (1, 0)))[:, :-1])
-        moves, closes = terms.path_moves[:, None], self.sketcher.at_path_ends
+        moves, closes = terms.path_moves[:, None], self.runner.at_path_ends
         if self.stage.stepped:
             wanted = np.array(
                 [opens | (inside & moves), *np.zeros((2, *inside.shape), dtype=bool), closes & (moves | ~inside)]
@@ -98,7 +98,7 @@ class Formulation:
 
     def _totals(self) -> None:
         """The cost and the total limits. A sum that enters them linearly is folded in; any other gets a variable."""
-        terms, stage, sketcher, problem = self.terms, self.stage, self.sketcher, self.terms.problem
+        terms, stage, runner, problem = self.terms, self.stage, self.runner, self.terms.problem
         self.gap_rows = self._rows(terms.gaps.size)
         self.outer_rows = np.append(0, self.gap_rows)
         families = (terms.integrals, terms.finals, terms.variations)
@@ -118,7 +118,7 @@ class Formulation:
         defining = self._rows(len(self._lifted), 0.0)
         self.on_variables.add(defining, self.sums, -1.0)
 
-        places = [self._places(stage.integrals, sketcher.in_integrals), self._places(stage.finals, sketcher.at_finals)]
+        places = [self._places(stage.integrals, runner.in_integrals), self._places(stage.finals, runner.at_finals)]
         parts = [(self.on_readings, each) for family in places for each in family]
         parts += [(self.on_variables, each) for each in self._jumps()]
         for i, (matrix, columns) in enumerate(parts):
@@ -147,7 +147,7 @@ class Formulation:
         switching = self.grid.switches().any(axis=0) | ("w" in self.terms.variations.curve.reads)
         sizes = self._sizes[len(self._sizes) - self.terms.variations.size :]
         for entry, position in enumerate(self.stage.variations):
-            stages = np.flatnonzero(switching & self.sketcher.in_variations[entry])
+            stages = np.flatnonzero(switching & self.runner.in_variations[entry])
             variables.append(self._variables(len(stages)))
             for weight in (1 / sizes[entry], -1 / sizes[entry]):
                 rows = self._rows(len(stages))
@@ -182,23 +182,23 @@ class Formulation:
     def offset(self, setting: Setting) -> Array:
         offset = np.zeros(len(self.row_low))
         for rows, entry, weight in self._first_jumps:
-            offset[rows] = weight * self.sketcher.varied_before(setting)[entry, 0]
+            offset[rows] = weight * self.runner.varied_before(setting)[entry, 0]
         return offset
 
-    def variables_at(self, sketch: Sketch, setting: Setting) -> Array:
+    def variables_at(self, rollout: Rollout, setting: Setting) -> Array:
         """z for a sketched plan, with each helper variable as small as it may be."""
         terms, z = self.terms, np.zeros(len(self.low))
-        z[: self.grid.count] = sketch.decisions
-        readings = self.scaled(sketch.readings)
+        z[: self.grid.count] = rollout.decisions
+        readings = self.scaled(rollout.readings)
         paths = readings[self.stage.paths[self.path_point, self.path_entry], self.path_stage]
         tops = np.full(terms.paths.size, -1e3)
         np.maximum.at(tops, self.path_entry, paths)
         z[self.peaks] = tops[terms.limit_paths :]
-        sums = np.concatenate([np.empty(0), *(sketch.totals[total][:, 0] for total in self._summed)]) / self._sizes
+        sums = np.concatenate([np.empty(0), *(rollout.totals[total][:, 0] for total in self._summed)]) / self._sizes
         z[self.sums] = sums[self._lifted]
         z[self._jump_variables] = 0.01
         if self.excess.size:
-            z[self.excess] = np.maximum(np.append(tops[: terms.limit_paths], sketch.gaps / self.scales.gaps), 0)
+            z[self.excess] = np.maximum(np.append(tops[: terms.limit_paths], rollout.gaps / self.scales.gaps), 0)
             z[self.overrun] = np.maximum(
                 readings[self.stage.paths[:, self.overrun_entry], self.overrun_stage].max(axis=0), 0
             )

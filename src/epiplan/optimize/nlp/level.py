@@ -6,12 +6,12 @@ from functools import cache
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.defect_correction import resolve
 from epiplan.optimize.nlp.engine import COST_A_STAGE, MANY_DECISIONS, Aim, Engine, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import Scales
-from epiplan.optimize.nlp.settling import resolve
-from epiplan.optimize.nlp.shooting import Shooting
-from epiplan.optimize.nlp.sketch import Sketch, Sketcher
 from epiplan.optimize.nlp.stage import Setting
 
 SHOOTING_STATES = 48  # multiple shooting factors a dense block for each stage; beyond this adjoints are cheaper
@@ -20,15 +20,15 @@ _MANY_STAGES = 400
 _LAST_WIDTH = 3e-4
 
 
-def is_large(sketcher: Sketcher) -> bool:
-    return len(sketcher.terms.live) > SHOOTING_STATES
+def is_large(runner: RolloutRunner) -> bool:
+    return len(runner.terms.live) > SHOOTING_STATES
 
 
-def _suits_shooting(sketcher: Sketcher) -> bool:
+def _suits_shooting(runner: RolloutRunner) -> bool:
     """Second derivatives pay unless there are few decisions to spend them on, and many or stiff stages."""
-    if is_large(sketcher):
+    if is_large(runner):
         return False
-    grid, function = sketcher.grid, sketcher.stage.function
+    grid, function = runner.grid, runner.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
     if grid.count > min(grid.size / 2, MANY_DECISIONS):
         return True
@@ -36,28 +36,28 @@ def _suits_shooting(sketcher: Sketcher) -> bool:
 
 
 class Level:
-    def __init__(self, sketcher: Sketcher, scales: Scales, setting: Setting) -> None:
-        self.sketcher, self.scales, self.grid = sketcher, scales, sketcher.grid
+    def __init__(self, runner: RolloutRunner, scales: Scales, setting: Setting) -> None:
+        self.runner, self.scales, self.grid = runner, scales, runner.grid
         self.setting = replace(setting, base=self.grid.base)
         self.sharp = replace(self.setting, width=_LAST_WIDTH)
         self._rugged = self._reached = False
         self.engine = cache(self._engine)
 
     def _engine(self, elastic: bool = False) -> Engine:
-        formulation = Formulation(self.sketcher, self.scales, elastic)
-        return Shooting(formulation) if _suits_shooting(self.sketcher) else linear_engine(formulation)
+        formulation = Formulation(self.runner, self.scales, elastic)
+        return Shooting(formulation) if _suits_shooting(self.runner) else linear_engine(formulation)
 
-    def sketch(self, decisions: Array) -> Sketch:
-        return self.sketcher(decisions, self.sharp)
+    def rollout(self, decisions: Array) -> Rollout:
+        return self.runner(decisions, self.sharp)
 
     def decisions(self, schedule: Schedule) -> Array:
         return self.grid.tidy(self.grid.decisions(schedule))
 
-    def breach(self, sketch: Sketch) -> float:
-        return self.scales.breach(sketch)
+    def breach(self, rollout: Rollout) -> float:
+        return self.scales.breach(rollout)
 
     def start(self, engine: Engine, decisions: Array) -> Point:
-        return Point(engine.formulation.variables_at(self.sketcher(decisions, self.setting), self.setting))
+        return Point(engine.formulation.variables_at(self.runner(decisions, self.setting), self.setting))
 
     def weight(self, size: float) -> float:
         """What scales a quantity of this size to suit the engines."""
@@ -66,7 +66,7 @@ class Level:
     def aim(self, engine: Engine, cost_size: float) -> Aim:
         """The least cost. Where there is no objective, the least departure from rest."""
         aim = Aim.of(engine.formulation, self.weight(cost_size))
-        return aim if self.sketcher.terms.problem.cost.reads - {"p"} else self.pulled(aim, 1.0)
+        return aim if self.runner.terms.problem.cost.reads - {"p"} else self.pulled(aim, 1.0)
 
     def pulled(self, aim: Aim, strength: float) -> Aim:
         """`aim` plus a pull towards rest, which favours even plans, and settles what the objective leaves open."""
@@ -75,7 +75,7 @@ class Level:
     def sharpen(self, engine: Engine, point: Point, aim: Aim) -> tuple[Point, Setting]:
         """Follows an optimum as the rounding of kinks narrows."""
         setting = self.setting
-        while self.sketcher.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
+        while self.runner.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
             narrower = replace(setting, width=setting.width / 10)
             moved = resolve(engine, point, aim, narrower, "near")
             if not moved.converged:
@@ -106,5 +106,5 @@ class Level:
         return min(polished, point, key=lambda each: self._value(each, aim)) if polished.converged else point
 
     def _value(self, point: Point, aim: Aim) -> float:
-        cost = self.sketcher(point.z[: self.grid.count], self.setting).cost
+        cost = self.runner(point.z[: self.grid.count], self.setting).cost
         return aim.weight * cost + float((aim.linear + aim.quadratic * point.z) @ point.z)

@@ -17,8 +17,8 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.sensitivity import Sensitivity
-from epiplan.optimize.nlp.sketch import Sketch
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Buffered
 
@@ -33,7 +33,7 @@ _SWEEP_WORK = 6e8  # entries times rows, for one sweep
 @dataclass(frozen=True)
 class _State:
     z: Array
-    sketch: Sketch
+    rollout: Rollout
     rows: Array
     value: float
     breaches: Array  # the worst of each family of rows
@@ -147,10 +147,10 @@ class Reduced:
 
     def _state(self, z: Array, aim: Aim, setting: Setting) -> _State:
         form = self.formulation
-        sketch = form.sketcher(z[: form.grid.count], setting)
+        rollout = form.runner(z[: form.grid.count], setting)
         with np.errstate(all="ignore"):
             rows = (
-                self._on_readings @ form.scaled(sketch.readings).ravel("F")
+                self._on_readings @ form.scaled(rollout.readings).ravel("F")
                 + self._on_variables @ z
                 + form.offset(setting)
             )
@@ -158,7 +158,7 @@ class Reduced:
             breaches = np.zeros(self._families)
             np.maximum.at(breaches, self._family[1:], np.maximum(rows - aim.row_high, form.row_low - rows)[1:])
             value = (aim.weight * rows[0] + (aim.linear + aim.quadratic * z) @ z) / self._size
-        return _State(z, sketch, rows, float(value), breaches)
+        return _State(z, rollout, rows, float(value), breaches)
 
     def _watched(self, state: _State, aim: Aim) -> Array:
         """The cost's row, every row that is not a path's, and those of the paths' that are nearest to their bounds."""
@@ -184,7 +184,7 @@ class Reduced:
         form, watched = self.formulation, self._watched(state, aim)
         on_readings = self._on_readings[watched]
         reading = np.flatnonzero(np.diff(on_readings.indptr))
-        through = self._sensitivity(on_readings[reading], state.sketch, setting)
+        through = self._sensitivity(on_readings[reading], state.rollout, setting)
         rows, columns = np.nonzero(np.abs(through) > 1e-9 * np.abs(through).max(axis=1, keepdims=True, initial=0.0))
         shape = (len(watched), len(state.z))
         jacobian = self._on_variables[watched] + sparse.csr_array(

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model.graph import Array, Node
-from epiplan.optimize.nlp.sketch import Sketch, Sketcher
+from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Symbolic
 
@@ -43,30 +43,32 @@ class Scales:
         entries = [function(vector[i]) if flag else vector[i] for i, flag in enumerate(self.logarithmic)]
         return ca.vertcat(*entries) if entries else vector
 
-    def breach(self, sketch: Sketch) -> float:
+    def breach(self, rollout: Rollout) -> float:
         """About the sum of each limit's excess over its size."""
-        excess = np.append(sketch.paths[: len(self.limits) - len(self.gaps)], sketch.gaps) / self.limits
+        excess = np.append(rollout.paths[: len(self.limits) - len(self.gaps)], rollout.gaps) / self.limits
         breach = float(np.arcsinh(np.maximum(excess, 0)).sum())
-        return breach if np.isfinite([breach, sketch.cost]).all() else np.inf
+        return breach if np.isfinite([breach, rollout.cost]).all() else np.inf
 
 
-def learn_scales(sketcher: Sketcher, sketches: Sequence[Sketch], setting: Setting) -> Scales:
-    terms = sketcher.terms
+def learn_scales(runner: RolloutRunner, rollouts: Sequence[Rollout], setting: Setting) -> Scales:
+    terms = runner.terms
     # A run that blows up says nothing of the sizes that matter.
-    reaches = np.nan_to_num([np.abs(sketch.states).max(initial=0.0) for sketch in sketches], nan=np.inf, posinf=np.inf)
+    reaches = np.nan_to_num(
+        [np.abs(rollout.states).max(initial=0.0) for rollout in rollouts], nan=np.inf, posinf=np.inf
+    )
     tame = np.isfinite(reaches) & (reaches <= 1e9 * max(reaches[0], 1.0))
-    usable = list(compress(sketches, tame)) or list(sketches[:1])
-    states = np.nan_to_num(np.hstack([sketch.states for sketch in usable]))
+    usable = list(compress(rollouts, tame)) or list(rollouts[:1])
+    states = np.nan_to_num(np.hstack([rollout.states for rollout in usable]))
     largest, least = np.abs(states).max(axis=1), states.min(axis=1)
     # A chain of compartments fills from empty over the first few steps of difference equations.
-    seeded = np.array([sketch.states[:, min(len(states), sketcher.grid.size // 4) :].min(axis=1) for sketch in usable])
+    seeded = np.array([rollout.states[:, min(len(states), runner.grid.size // 4) :].min(axis=1) for rollout in usable])
     floor = np.where(states > 0, states, np.inf).min(axis=1)
     logarithmic = (least >= 0) & (seeded > 0).all(axis=0) & (largest > _MANY_DECADES * floor)
     sizes = np.where(logarithmic, np.maximum(floor, 1e-30 * largest), largest)
 
-    limits = _least_positive([sketcher.limit_sizes(sketch, setting) for sketch in usable[:6]])
-    totals = {total: _typical([sketch.totals[total][:, 0] for sketch in usable]) for total in usable[0].totals}
-    peaks = _least_positive([sketch.paths[terms.limit_paths :] for sketch in usable])
+    limits = _least_positive([runner.limit_sizes(rollout, setting) for rollout in usable[:6]])
+    totals = {total: _typical([rollout.totals[total][:, 0] for rollout in usable]) for total in usable[0].totals}
+    peaks = _least_positive([rollout.paths[terms.limit_paths :] for rollout in usable])
     paths = np.append(limits[: terms.limit_paths], peaks)
     return Scales(np.where(sizes > 0, sizes, 1.0), logarithmic, paths, limits[terms.limit_paths :], totals, limits)
 

@@ -9,12 +9,12 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import starts
-from epiplan.optimize.nlp.calming import calmed
+from epiplan.optimize.nlp.chatter import without_chatter
+from epiplan.optimize.nlp.defect_correction import prices, settle
 from epiplan.optimize.nlp.engine import MANY_DECISIONS, Aim, Nearness, Point
 from epiplan.optimize.nlp.level import Level, is_large
-from epiplan.optimize.nlp.settling import prices, settle
-from epiplan.optimize.nlp.sketch import Sketch
-from epiplan.optimize.nlp.survey import Survey
+from epiplan.optimize.nlp.presolve import Presolve
+from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.verify.judge import Verdict, judge
 
 _LEAST_STARTS, _MOST_STARTS = 3, 7
@@ -26,76 +26,78 @@ _MOST_ALTERNATIVES = 2
 _BLENDS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6)
 
 
-def best_near(survey: Survey, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
+def best_near(presolve: Presolve, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
     """The local optimum near a plan, if it holds. One that costs more than `to_beat` is not worth verifying."""
-    expected = survey.coarse.sketch(survey.coarse.decisions(start)).cost
-    return _refined(survey, survey.fine, start, expected, to_beat=to_beat)
+    expected = presolve.coarse.rollout(presolve.coarse.decisions(start)).cost
+    return _refined(presolve, presolve.fine, start, expected, to_beat=to_beat)
 
 
-def best_of_all(survey: Survey, alternatives: bool) -> Verdict | None:
+def best_of_all(presolve: Presolve, alternatives: bool) -> Verdict | None:
     """The best of the local optima that hold."""
-    held = _few_optima(survey) if is_large(survey.fine.sketcher) else _refined_kinds(survey, alternatives)
+    held = _few_optima(presolve) if is_large(presolve.fine.runner) else _refined_kinds(presolve, alternatives)
     if not held:
         return None
     best, *others = sorted(held, key=lambda verdict: verdict.cost)
-    level = survey.fine
+    level = presolve.fine
 
     def outline(verdict: Verdict) -> tuple[Array, float]:
         return level.grid.decisions(verdict.plan.schedule), verdict.cost
 
-    kinds = tuple(other.plan for other in others if _differ(survey, level, outline(other), outline(best)))
+    kinds = tuple(other.plan for other in others if _differ(presolve, level, outline(other), outline(best)))
     return replace(best, plan=replace(best.plan, alternatives=kinds))
 
 
-def _refined_kinds(survey: Survey, alternatives: bool) -> list[Verdict]:
-    coarse, kinds, held = survey.coarse, list[Sketch](), list[Verdict]()
-    for optimum in _coarse_optima(survey):
-        if all(_differ(survey, coarse, (optimum.decisions, optimum.cost), (k.decisions, k.cost)) for k in kinds):
+def _refined_kinds(presolve: Presolve, alternatives: bool) -> list[Verdict]:
+    coarse, kinds, held = presolve.coarse, list[Rollout](), list[Verdict]()
+    for optimum in _coarse_optima(presolve):
+        if all(_differ(presolve, coarse, (optimum.decisions, optimum.cost), (k.decisions, k.cost)) for k in kinds):
             kinds.append(optimum)
     # Merged periods would let a control move faster than it may.
-    strides = np.isfinite(survey.fine.grid.stride).any()
+    strides = np.isfinite(presolve.fine.grid.stride).any()
     for optimum in kinds:
         # Coarse costs are a little off, so a close second is refined too.
-        rival = not held or optimum.cost < kinds[0].cost + 0.05 * survey.size(kinds[0].cost)
+        rival = not held or optimum.cost < kinds[0].cost + 0.05 * presolve.size(kinds[0].cost)
         wanted = rival or (alternatives and len(held) <= _MOST_ALTERNATIVES)
         if held and (progress.seconds_left() < 0 or not wanted):
             break
-        level = survey.fine if rival or strides else coarse
-        held += filter(None, [_refined(survey, level, coarse.grid.schedule(optimum.decisions), optimum.cost)])
+        level = presolve.fine if rival or strides else coarse
+        held += filter(None, [_refined(presolve, level, coarse.grid.schedule(optimum.decisions), optimum.cost)])
     return held
 
 
-def _few_optima(survey: Survey) -> list[Verdict]:
+def _few_optima(presolve: Presolve) -> list[Verdict]:
     """Starts are dear in large models: a second is tried only where a limit on the states lets plans differ in kind."""
-    level, plans = survey.fine, [survey.ranked[0].decisions]
-    if np.isfinite(level.sketcher.terms.path_moved_from).any():
-        plans.append(max((each.decisions for each in survey.sketches[:2]), key=lambda plan: abs(plan - plans[0]).sum()))
+    level, plans = presolve.fine, [presolve.ranked[0].decisions]
+    if np.isfinite(level.runner.terms.path_moved_from).any():
+        plans.append(
+            max((each.decisions for each in presolve.rollouts[:2]), key=lambda plan: abs(plan - plans[0]).sum())
+        )
     held: list[Verdict] = []
     for plan in plans:
         if not held or progress.seconds_left() > 0:
-            held += filter(None, [_refined(survey, level, level.grid.schedule(plan), survey.typical_cost, "far")])
+            held += filter(None, [_refined(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far")])
     return held
 
 
-def _coarse_optima(survey: Survey) -> list[Sketch]:
+def _coarse_optima(presolve: Presolve) -> list[Rollout]:
     """Local optima on the coarse grid, best first. The search goes on until the best has been reached twice."""
-    level, found = survey.coarse, list[Sketch]()
-    rest, *plans = starts.choose_starts(level, survey.sketches, _MOST_STARTS)
+    level, found = presolve.coarse, list[Rollout]()
+    rest, *plans = starts.choose_starts(level, presolve.rollouts, _MOST_STARTS)
     # Steering is of the kind that rest leads to, and much nearer.
-    first = survey.steering.decisions if survey.steering and np.isfinite(level.breach(survey.steering)) else rest
+    first = presolve.steering.decisions if presolve.steering and np.isfinite(level.breach(presolve.steering)) else rest
     plans = [first, *(plan for plan in plans if plan is not first)]
     if first is not rest:
         plans.insert(2, rest)
     for tried in range(1, _MOST_STARTS + 1):
-        other = starts.contrary(level, survey.sketches, found) if tried == _LEAST_STARTS else None
+        other = starts.contrary(level, presolve.rollouts, found) if tried == _LEAST_STARTS else None
         if other is None and not plans:
             break
         progress.report(f"searching from start {tried}")
         decisions = plans.pop(0) if other is None else other
-        point, _ = _descend(survey, level, decisions, survey.typical_cost, _EVENNESS, "far")
-        found += [level.sketch(point.z[: level.grid.count])] if point.converged else []
-        found.sort(key=lambda sketch: sketch.cost)
-        twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * survey.size(found[0].cost)
+        point, _ = _descend(presolve, level, decisions, presolve.typical_cost, _EVENNESS, "far")
+        found += [level.rollout(point.z[: level.grid.count])] if point.converged else []
+        found.sort(key=lambda rollout: rollout.cost)
+        twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * presolve.size(found[0].cost)
         failing = tried - len(found) >= 2 and level.grid.count > MANY_DECISIONS
         dear = bool(found) and (failing or level.grid.size > _LONG_RUN)
         if (twice and tried >= _LEAST_STARTS) or dear or progress.seconds_left() < 0:
@@ -104,31 +106,36 @@ def _coarse_optima(survey: Survey) -> list[Sketch]:
 
 
 def _refined(
-    survey: Survey, level: Level, start: Schedule, expected: float, nearness: Nearness = "near", to_beat: float = np.inf
+    presolve: Presolve,
+    level: Level,
+    start: Schedule,
+    expected: float,
+    nearness: Nearness = "near",
+    to_beat: float = np.inf,
 ) -> Verdict | None:
     progress.report("refining the plan")
     engine = level.engine()
-    point, aim = _descend(survey, level, level.decisions(start), expected, _LAST_EVENNESS, nearness)
+    point, aim = _descend(presolve, level, level.decisions(start), expected, _LAST_EVENNESS, nearness)
     if not point.converged and progress.seconds_left() < 0:
-        return _salvaged(survey, level, [point.z[: level.grid.count], level.decisions(start)])
-    if not point.converged or level.sketch(point.z[: level.grid.count]).cost > to_beat:
+        return _salvaged(presolve, level, [point.z[: level.grid.count], level.decisions(start)])
+    if not point.converged or level.rollout(point.z[: level.grid.count]).cost > to_beat:
         return None
     point, setting = level.sharpen(engine, point, aim)
     progress.report("verifying the plan")
     settled = settle(engine, point, aim, setting)
     if settled is None or not settled.verdict.holds:
-        return _salvaged(survey, level, [point.z[: level.grid.count]])
+        return _salvaged(presolve, level, [point.z[: level.grid.count]])
     priced = prices(engine.formulation, settled)
-    verdict = (calmed(engine, settled, setting) if progress.seconds_left() > 0 else settled).verdict
+    verdict = (without_chatter(engine, settled, setting) if progress.seconds_left() > 0 else settled).verdict
     return replace(verdict, plan=replace(verdict.plan, prices=priced, optimality="local"))
 
 
-def _salvaged(survey: Survey, level: Level, plans: list[Array]) -> Verdict | None:
+def _salvaged(presolve: Presolve, level: Level, plans: list[Array]) -> Verdict | None:
     """When the time is up: the cheapest blend that holds, of an unfinished plan and the best simple one."""
     if progress.seconds_left() >= 0:
         return None
-    safe = level.decisions(survey.coarse.grid.schedule(survey.ranked[0].decisions))
-    blends = [level.sketch(level.grid.tidy(plan + share * (safe - plan))) for plan in plans for share in _BLENDS]
+    safe = level.decisions(presolve.coarse.grid.schedule(presolve.ranked[0].decisions))
+    blends = [level.rollout(level.grid.tidy(plan + share * (safe - plan))) for plan in plans for share in _BLENDS]
     for blend in [each for each in starts.ranked(level, blends) if level.breach(each) == 0][:3]:
         verdict = judge(level.grid.problem, Plan(level.grid.schedule(blend.decisions)))
         if verdict.holds:
@@ -145,23 +152,23 @@ def unsure(verdict: Verdict) -> Verdict:
 
 
 def _descend(
-    survey: Survey, level: Level, decisions: Array, expected: float, evenness: float, nearness: Nearness
+    presolve: Presolve, level: Level, decisions: Array, expected: float, evenness: float, nearness: Nearness
 ) -> tuple[Point, Aim]:
     """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
     engine = level.engine()
-    size = max(survey.size(expected), 0.2 * abs(level.sketch(decisions).cost - expected))
+    size = max(presolve.size(expected), 0.2 * abs(level.rollout(decisions).cost - expected))
     for _ in range(_RESCALINGS):
         aim = level.pulled(level.aim(engine, size), evenness)
         point = level.descend(engine, decisions, aim, nearness)
         decisions = point.z[: level.grid.count]
-        reached = survey.size(level.sketch(level.grid.tidy(decisions)).cost)
+        reached = presolve.size(level.rollout(level.grid.tidy(decisions)).cost)
         if not point.converged or reached > size / 8 or progress.seconds_left() < 0:
             break
         size = reached
     return point, aim
 
 
-def _differ(survey: Survey, level: Level, first: tuple[Array, float], second: tuple[Array, float]) -> bool:
+def _differ(presolve: Presolve, level: Level, first: tuple[Array, float], second: tuple[Array, float]) -> bool:
     """Whether two plans, each given as its decisions and its cost, are of different kinds."""
-    apart = abs(first[1] - second[1]) > 2e-3 * survey.size(min(first[1], second[1]))
+    apart = abs(first[1] - second[1]) > 2e-3 * presolve.size(min(first[1], second[1]))
     return apart and starts.distance(level.grid, first[0], second[0]) > _OTHER_KIND

@@ -10,7 +10,7 @@ from epiplan.model.adjoint import Adjoint
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.sketch import Sketch
+from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
 from epiplan.simulation.symbolic import Buffered
 
@@ -66,12 +66,12 @@ class Sensitivity:
         self._stages = (_ByMatrices if dense else _ByGraph)(stage, formulation.grid)
         self.work = self._stages.entries * formulation.grid.size
 
-    def __call__(self, on_readings: Any, sketch: Sketch, setting: Setting) -> Array:
+    def __call__(self, on_readings: Any, rollout: Rollout, setting: Setting) -> Array:
         """`on_readings` is a sparse matrix of some rows over the scaled readings."""
         form, states = self._form, len(self._stages.states)
         grid, stage, live = form.grid, form.stage, form.terms.live
-        stretch, paths = np.ones(sketch.readings.shape), stage.paths.size
-        stretch[:paths] = 1 / np.hypot(sketch.readings[:paths], np.tile(form.scales.paths, POINTS)[:, None])
+        stretch, paths = np.ones(rollout.readings.shape), stage.paths.size
+        stretch[:paths] = 1 / np.hypot(rollout.readings[:paths], np.tile(form.scales.paths, POINTS)[:, None])
         seeds = on_readings.tocoo()
         seed_stage, seed_reading = np.divmod(seeds.col, stage.size)
         # Rows join the sweep when it reaches the last stage that they read.
@@ -84,8 +84,8 @@ class Sensitivity:
         values = (seeds.data * stretch[seed_reading, seed_stage])[by_stage]
 
         x = np.ones((len(setting.x), grid.size))
-        x[live] = np.column_stack([setting.x[live], sketch.states[:, :-1]])
-        x, u = x[self._stages.states], grid.controls(sketch.decisions) - grid.base + setting.base
+        x[live] = np.column_stack([setting.x[live], rollout.states[:, :-1]])
+        x, u = x[self._stages.states], grid.controls(rollout.decisions) - grid.base + setting.base
         slopes, weights = np.zeros((grid.count + 1, len(last))), np.zeros((states + stage.size, len(last)))
         chunk = max(1, _VALUES_AT_ONCE // self._stages.entries)
         for first in reversed(range(0, grid.size, chunk)):

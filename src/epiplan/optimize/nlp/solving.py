@@ -11,11 +11,11 @@ from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.nlp.breach import least_breaching, with_least_excess
+from epiplan.optimize.nlp.least_violation import least_breaching, with_least_excess
 from epiplan.optimize.nlp.level import is_large
 from epiplan.optimize.nlp.pinning import pinned
+from epiplan.optimize.nlp.presolve import Presolve, presolve
 from epiplan.optimize.nlp.search import best_near, best_of_all, unsure
-from epiplan.optimize.nlp.survey import Survey, survey
 from epiplan.simulation.stepping import constant_levels
 from epiplan.verify.judge import Verdict, judge
 
@@ -47,7 +47,7 @@ def solve_continuous(
 def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Verdict | None:
     """The local optimum near `start`, if it holds and may cost less than `to_beat`. Anything else is given up early."""
     at_rest = judge(problem, Plan(problem.rest))
-    seen = None if pinned(problem, at_rest.run) else survey(at_rest, widely=False)
+    seen = None if pinned(problem, at_rest.run) else presolve(at_rest, widely=False)
     if seen is None:
         return solve_continuous(problem, start, thorough=False)
     return best_near(seen, start, to_beat + 1e-3 * abs(to_beat)) if seen.ranked else None
@@ -56,7 +56,7 @@ def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Ver
 def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thorough: bool) -> Verdict:
     problem = at_rest.run.problem
     for refinement in (1.0,) if problem.clock.step else (1.0, 4.0):
-        seen = survey(at_rest, start is None, refinement)
+        seen = presolve(at_rest, start is None, refinement)
         if seen is None:
             return judge(problem, Plan(_forced(problem), "proven", prices=_no_prices(at_rest)))
         if not seen.ranked:
@@ -83,10 +83,10 @@ def _forced(problem: Problem) -> Schedule:
 
 
 def _searched(
-    seen: Survey, start: Schedule | None, alternatives: bool, thorough: bool
-) -> tuple[Survey, Verdict | None]:
+    seen: Presolve, start: Schedule | None, alternatives: bool, thorough: bool
+) -> tuple[Presolve, Verdict | None]:
     """An engine's "infeasible" is no evidence, so whether any plan holds is decided by minimizing the breach."""
-    hopeful = start is not None or is_large(seen.fine.sketcher) or seen.coarse.breach(seen.ranked[0]) == 0
+    hopeful = start is not None or is_large(seen.fine.runner) or seen.coarse.breach(seen.ranked[0]) == 0
     if not hopeful:
         seen, hopeful = with_least_excess(seen)
     verdict = best_near(seen, start) if start else best_of_all(seen, alternatives) if hopeful else None
@@ -98,7 +98,7 @@ def _searched(
     return seen, least or (None if hopeful else best_of_all(seen, alternatives))
 
 
-def _or_simple(seen: Survey, start: Schedule | None, verdict: Verdict | None) -> Verdict | None:
+def _or_simple(seen: Presolve, start: Schedule | None, verdict: Verdict | None) -> Verdict | None:
     """The answer is never worse than a plan that was on hand. One that beats an optimum lies in a better valley."""
     for simple in list(_on_hand(seen, start, verdict)):
         if _clearly_beats(simple, verdict) if verdict else simple.holds:
@@ -107,7 +107,7 @@ def _or_simple(seen: Survey, start: Schedule | None, verdict: Verdict | None) ->
     return verdict
 
 
-def _on_hand(seen: Survey, start: Schedule | None, rival: Verdict | None) -> Iterator[Verdict]:
+def _on_hand(seen: Presolve, start: Schedule | None, rival: Verdict | None) -> Iterator[Verdict]:
     level, best = seen.fine, seen.ranked[0]
     promising = not (rival and rival.holds) or (seen.coarse.breach(best) == 0 and best.cost < rival.cost)
     for schedule in filter(None, [start, seen.coarse.grid.schedule(best.decisions) if promising else None]):
@@ -115,7 +115,7 @@ def _on_hand(seen: Survey, start: Schedule | None, rival: Verdict | None) -> Ite
             yield judge(level.grid.problem, Plan(level.grid.schedule(level.decisions(schedule)), "heuristic"))
 
 
-def _or_rest(seen: Survey, at_rest: Verdict, verdict: Verdict | None) -> Verdict | None:
+def _or_rest(seen: Presolve, at_rest: Verdict, verdict: Verdict | None) -> Verdict | None:
     """Doing nothing wins a tie, where the controls' ranges allow it."""
     grid, rest = seen.fine.grid, at_rest.plan.schedule
     allowed = np.array_equal(grid.controls(grid.tidy(grid.rest)), rest.at(grid.starts))
@@ -127,7 +127,7 @@ def _or_rest(seen: Survey, at_rest: Verdict, verdict: Verdict | None) -> Verdict
 
 
 def _clearly_beats(plan: Verdict, other: Verdict) -> bool:
-    """By more than calming may have given up."""
+    """By more than smoothing may have given up."""
     return plan.beats(other) and (not other.holds or plan.cost < other.cost - 1.1e-3 * abs(other.cost))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.level import Level
-from epiplan.optimize.nlp.sketch import Sketch
+from epiplan.optimize.nlp.rollout import Rollout
 
 _DIFFERENT, _UNLIKE = 0.1, 0.4
 
@@ -49,43 +49,45 @@ def distance(grid: Grid, first: Array, second: Array) -> float:
     return parted / effort if effort > 1e-6 * grid.durations.sum() else 0.0
 
 
-def ranked(level: Level, sketches: Sequence[Sketch]) -> list[Sketch]:
-    usable = [sketch for sketch in sketches if np.isfinite(level.breach(sketch))]
-    return sorted(usable, key=lambda sketch: (round(level.breach(sketch), 6), sketch.cost))
+def ranked(level: Level, rollouts: Sequence[Rollout]) -> list[Rollout]:
+    usable = [rollout for rollout in rollouts if np.isfinite(level.breach(rollout))]
+    return sorted(usable, key=lambda rollout: (round(level.breach(rollout), 6), rollout.cost))
 
 
-def choose_starts(level: Level, sketches: Sequence[Sketch], count: int) -> list[Array]:
+def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list[Array]:
     """Rest and the best simple plan; then the best of those that are unlike all before, and the strongest."""
-    order = [sketch.decisions for sketch in ranked(level, sketches)]
-    starts = [sketches[0].decisions]
-    for plan in (*order, sketches[1].decisions):
+    order = [rollout.decisions for rollout in ranked(level, rollouts)]
+    starts = [rollouts[0].decisions]
+    for plan in (*order, rollouts[1].decisions):
         least = _UNLIKE if len(starts) > 1 else _DIFFERENT
-        room = len(starts) < count - (plan is not sketches[1].decisions and count > 3)
+        room = len(starts) < count - (plan is not rollouts[1].decisions and count > 3)
         if room and all(distance(level.grid, plan, other) > least for other in starts):
             starts.append(plan)
     return starts
 
 
-def contrary(level: Level, sketches: Sequence[Sketch], optima: Sequence[Sketch]) -> Array | None:
+def contrary(level: Level, rollouts: Sequence[Rollout], optima: Sequence[Rollout]) -> Array | None:
     """The cheapest simple plan that holds, among those whose epidemic ends least like that of any of the `optima`."""
-    holding = [sketch for sketch in sketches if level.breach(sketch) == 0]
+    holding = [rollout for rollout in rollouts if level.breach(rollout) == 0]
     if not holding or not optima or not optima[0].states.size:
         return None
-    sizes = np.max([np.abs(sketch.states).max(axis=1) for sketch in (*holding, *optima)], axis=0) + 1e-300
-    ends, known = (np.array([sketch.states[:, -1] / sizes for sketch in each]) for each in (holding, optima))
+    sizes = np.max([np.abs(rollout.states).max(axis=1) for rollout in (*holding, *optima)], axis=0) + 1e-300
+    ends, known = (np.array([rollout.states[:, -1] / sizes for rollout in each]) for each in (holding, optima))
     unlike = np.abs(ends[:, None] - known).sum(axis=2).min(axis=1)
-    far = [sketch for sketch, how in zip(holding, unlike, strict=True) if how >= 0.6 * unlike.max()]
-    return min(far, key=lambda sketch: sketch.cost).decisions
+    far = [rollout for rollout, how in zip(holding, unlike, strict=True) if how >= 0.6 * unlike.max()]
+    return min(far, key=lambda rollout: rollout.cost).decisions
 
 
-def early_release(level: Level) -> Sketch | None:
+def early_release(level: Level) -> Rollout | None:
     """Full strength from the first, for as short a time as holds: this pushes the wave past the end."""
     grid, when, found = level.grid, _progress(level.grid), None
     too_short, enough = 0.0, 1.0
     for _ in range(6):
         middle = (too_short + enough) / 2
-        sketch = level.sketch(grid.tidy(np.where(when < middle, 1.0, grid.rest)))
-        too_short, enough, found = (too_short, middle, sketch) if level.breach(sketch) == 0 else (middle, enough, found)
+        rollout = level.rollout(grid.tidy(np.where(when < middle, 1.0, grid.rest)))
+        too_short, enough, found = (
+            (too_short, middle, rollout) if level.breach(rollout) == 0 else (middle, enough, found)
+        )
     return found
 
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.level import Level
-from epiplan.optimize.nlp.sketch import Sketch
+from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.simulation.symbolic import Buffered
 
 _HALVINGS = 7
 
 
-def steered(level: Level, at_rest: Sketch, strong: Sketch) -> Sketch | None:
+def steered(level: Level, at_rest: Rollout, strong: Rollout) -> Rollout | None:
     """Only the controls that `strong` uses are raised, for the limits that it helps and that break at rest."""
-    grid, stage, terms, setting = level.grid, level.sketcher.stage, level.sketcher.terms, level.sharp
+    grid, stage, terms, setting = level.grid, level.runner.stage, level.runner.terms, level.sharp
     helped = np.flatnonzero(((at_rest.paths > 0) & (strong.paths < at_rest.paths))[: terms.limit_paths])
     if not helped.size:
         return None
@@ -25,7 +25,7 @@ def steered(level: Level, at_rest: Sketch, strong: Sketch) -> Sketch | None:
     weak, mighty, data = (
         np.pad(a, ((0, 0), (0, ahead)), "edge").T.copy() for a in (weak, mighty, stage.data(grid, setting))
     )
-    counted = np.pad(level.sketcher.in_paths[helped], ((0, 0), (0, ahead))).T
+    counted = np.pad(level.runner.in_paths[helped], ((0, 0), (0, ahead))).T
 
     def holds(k: int, share: float) -> bool:
         window = slice(k, k + ahead)
@@ -43,7 +43,7 @@ def steered(level: Level, at_rest: Sketch, strong: Sketch) -> Sketch | None:
         taken = min(int(switches[np.searchsorted(switches, k, "right")]) - k, ahead)
         shares[k : k + taken], state = high, run.outputs[0].reshape(ahead, -1)[taken - 1].copy()
         k += taken
-    return level.sketch(grid.tidy(grid.rest + used * (1 - grid.rest) * _by_decision(level, shares)))
+    return level.rollout(grid.tidy(grid.rest + used * (1 - grid.rest) * _by_decision(level, shares)))
 
 
 def _by_decision(level: Level, shares: Array) -> Array:

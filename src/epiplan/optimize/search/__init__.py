@@ -4,10 +4,10 @@
 `enact` makes one into a Plan. `solve_discrete` adds a tree search, which can prove its answer.
 """
 
-from epiplan.optimize.search.enacting import enact, stated_plan
 from epiplan.optimize.search.evolution import search
 from epiplan.optimize.search.found import Found
 from epiplan.optimize.search.loop import Loop
+from epiplan.optimize.search.realisation import enact, stated_plan
 from epiplan.optimize.search.scores import Scorer, Scores
 from epiplan.optimize.search.solving import solve_discrete
 from epiplan.optimize.search.space import Space

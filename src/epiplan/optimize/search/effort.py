@@ -8,8 +8,8 @@ from epiplan.model import graph
 from epiplan.model.graph import Node
 from epiplan.optimize.search.loop import Loop
 from epiplan.policies.discrete import ControlLaw
-from epiplan.simulation.batch import Batch
 from epiplan.simulation.methods import Method, euler, runge_kutta
+from epiplan.simulation.simulator import Simulator
 
 # For each step: how often the rates are worked out, and how often a total looks at its curve.
 _STAGES: dict[Method, tuple[int, int]] = {euler: (1, 1), runge_kutta: (4, 3)}
@@ -19,11 +19,11 @@ _MOST_BYTES = 40e6  # of one batch; a few copies of it are alive at a time
 
 
 class Effort:
-    def __init__(self, loop: Loop, batch: Batch) -> None:
-        model, laws = batch.problem.model, loop.space.laws
-        steps = len(batch.stepping.divide(loop.moments)) - 1
-        stages, looks = _STAGES.get(batch.stepping.method, (16, 3))
-        curves = [total.args[0] for total in batch.totals if "x" in total.args[0].reads]
+    def __init__(self, loop: Loop, simulator: Simulator) -> None:
+        model, laws = simulator.problem.model, loop.space.laws
+        steps = len(simulator.stepping.divide(loop.moments)) - 1
+        stages, looks = _STAGES.get(simulator.stepping.method, (16, 3))
+        curves = [total.args[0] for total in simulator.totals if "x" in total.args[0].reads]
         step = stages * (_work([model.rates]) + np.array([8, 5 * model.initial.size]))
         step += looks * (_work(curves) + np.array([8 * len(curves), 4 * sum(curve.size for curve in curves)]))
         turns = sum(len(law.moments) * _turn(law) for law in laws)

@@ -12,7 +12,7 @@ from epiplan.policies.free import Free
 _MOST_MOVES = 100
 
 
-class Knots(ControlLaw):
+class FreeGenes(ControlLaw):
     """The genome is a value for each of a few even stretches. Under `max_change`, the control moves towards it."""
 
     def __init__(self, control: Control, group: int, count: int) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -13,15 +12,8 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.optimize.search.space import Space
 from epiplan.policies.discrete import REST, LawAgent
-from epiplan.simulation.batch import Runs
-
-
-class Mover(Protocol):
-    """What takes runs through time: a `Batch`, or one of its subclasses."""
-
-    def start(self, p: Array | None = None) -> Runs: ...
-
-    def advance(self, runs: Runs, until: float, u: Array) -> Runs: ...
+from epiplan.simulation.closed_loop import Dynamics
+from epiplan.simulation.simulator import Runs
 
 
 @dataclass(frozen=True)
@@ -50,9 +42,11 @@ class Front:
 class Loop:
     """`turns[k]` lists the laws that act at `moments[k]`, each with the index of that moment among its own."""
 
-    def __init__(self, space: Space, mover: Mover) -> None:
+    def __init__(self, space: Space, mover: Dynamics) -> None:
         self.space, self.mover, problem = space, mover, space.problem
-        self.moments = edges(0.0, problem.end, problem.rest.times, *(law.moments for law in space.laws))
+        self.moments = edges(
+            problem.model.begins, problem.end, problem.rest.times, *(law.moments for law in space.laws)
+        )
         self.turns: list[list[tuple[int, int]]] = [[] for _ in self.moments]
         for position, law in enumerate(space.laws):
             for index, moment in enumerate(np.searchsorted(self.moments, law.moments - 2 * SAME_MOMENT).tolist()):
@@ -61,7 +55,13 @@ class Loop:
         self.listens = any(law.signal for law in space.laws)
         self._signals = Program([graph.stack([law.signal or graph.constant(0.0) for law in space.laws])])
 
-    def run(self, genomes: Array, p: Array | None = None, watch: Callable[[Runs], None] | None = None) -> Front:
+    def run(
+        self,
+        genomes: Array,
+        p: Array | None = None,
+        watch: Callable[[Runs], None] | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Front:
         """Runs each genome to the end, under each column of open parameters `p`.
 
         With D columns, genome g under draw d is column g * D + d of the result's `runs` (as ever, one column may stand
@@ -70,7 +70,7 @@ class Loop:
         """
         if p is not None and p.shape[1] > 1:
             genomes, p = np.repeat(genomes, p.shape[1], axis=0), np.tile(p, len(genomes))
-        front = self.start(tuple(map(np.asfortranarray, self.space.parts(genomes))), p)
+        front = self.start(tuple(map(np.asfortranarray, self.space.parts(genomes))), p, rng)
         for moment, turns in enumerate(self.turns):
             signals = self.signals(front) if turns else front.values.T
             for position, index in turns:
@@ -80,19 +80,19 @@ class Loop:
             front = self.advance(front, moment)
         return front
 
-    def start(self, genomes: tuple[Array, ...], p: Array | None = None) -> Front:
+    def start(
+        self, genomes: tuple[Array, ...], p: Array | None = None, rng: np.random.Generator | None = None
+    ) -> Front:
         count, laws = len(genomes[0]), self.space.laws
         memories = tuple(law.memory(count) for law in laws)
         history = np.tile([self.moments[-1], 0.0, 0.0], (count, 1))
-        return Front(self.mover.start(p), genomes, memories, np.full((count, len(laws)), REST), history)
+        return Front(self.mover.start(p, rng=rng), genomes, memories, np.full((count, len(laws)), REST), history)
 
     def signals(self, front: Front) -> Array:
         """A row for each law, read with the controls as they were until now."""
         if not self.listens:
             return front.values.T
-        runs = front.runs
-        w = self.space.problem.model.held.at(runs.t)
-        (signals,) = self._signals(x=runs.x, u=runs.u, p=runs.p, w=w, t=np.array([[runs.t]]))
+        (signals,) = self._signals(None, **front.runs.inputs(self.space.problem.model.held))
         return np.broadcast_to(signals, front.values.T.shape)
 
     def act(self, front: Front, position: int, index: int, signal: Array) -> None:

@@ -11,13 +11,14 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import improve_continuous, solve_continuous
-from epiplan.optimize.search.enacting import enact
-from epiplan.optimize.search.knots import Knots
-from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.incumbent import Incumbent
+from epiplan.optimize.search.knots import FreeGenes
+from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.seeding import free_plan
 from epiplan.optimize.search.solving import ROUGH_ACCURACY, ROUGH_DOUBT, best_candidate, evolve
-from epiplan.optimize.search.space import Space, discrete_laws
+from epiplan.optimize.search.space import Space
+from epiplan.policies.discrete import discrete_laws
 from epiplan.simulation.stepping import choose_stepping
 from epiplan.verify.judge import Verdict, judge
 
@@ -67,13 +68,13 @@ class _Mixer:
 
     def search_jointly(self) -> None:
         """With the free controls in a few stretches, one search sees how the two kinds trade off."""
-        knots = [Knots(control, group, _KNOTS) for control in self._free for group in range(control.size)]
+        knots = [FreeGenes(control, group, _KNOTS) for control in self._free for group in range(control.size)]
         joint = Space(self._problem, [*discrete_laws(self._problem), *knots])
-        leader, genes = Leader(joint), len(self.space.genes)
-        evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), leader, 3.0)
-        assert leader.genome is not None
-        self._consider(leader.genome[:genes], leader.verdict())
-        self.complete(leader.genome[:genes], leader.verdict().plan.schedule)
+        incumbent, genes = Incumbent(joint), len(self.space.genes)
+        evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), incumbent, 3.0)
+        assert incumbent.genome is not None
+        self._consider(incumbent.genome[:genes], incumbent.verdict())
+        self.complete(incumbent.genome[:genes], incumbent.verdict().plan.schedule)
 
     def round_the_free_plan(self) -> None:
         """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""

@@ -1,41 +1,42 @@
-"""Which runs under way can no longer beat the leader."""
+"""Which runs under way can no longer beat the incumbent."""
 
 import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Limit
-from epiplan.optimize.search.leader import Leader
-from epiplan.optimize.search.outlook import Outlook
+from epiplan.optimize.search.bounds import Bounds
+from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.scoring import ROUNDING, Scoring
-from epiplan.simulation.batch import Runs
+from epiplan.simulation.closed_loop import simulate
+from epiplan.simulation.simulator import Runs
 
 # A limit's size may still grow, and its tolerance with it. A run is dropped only if this much growth would not save it.
 _GROWTH = 100
 
 
 class Pruner:
-    """With `insist`, a run that must break a limit is hopeless even while there is no leader that holds."""
+    """With `insist`, a run that must break a limit is hopeless even while there is no incumbent that holds."""
 
-    def __init__(self, scoring: Scoring, leader: Leader, insist: bool) -> None:
-        self._leader, self._insist, self._doubt = leader, insist, scoring.doubt
-        problem, batch = scoring.space.problem, scoring.batch
-        self._outlook = Outlook(batch, [problem.cost, scoring.excess, scoring.size])
+    def __init__(self, scoring: Scoring, incumbent: Incumbent, insist: bool) -> None:
+        self._incumbent, self._insist, self._doubt = incumbent, insist, scoring.doubt
+        problem, simulator = scoring.space.problem, scoring.simulator
+        self._bounds = Bounds(simulator, [problem.cost, scoring.excess, scoring.size])
         self._ceilings = np.concatenate([np.empty(0), *map(_ceiling, problem.limits)])[:, None]
         self._least_size = np.zeros_like(self._ceilings)
         if np.isinf(self._ceilings).any():
-            at_rest = batch.values(batch.follow(batch.start(), problem.end, problem.rest))[2]
+            at_rest = simulator.values(simulate(simulator, simulator.start(), problem.rest))[2]
             self._least_size = np.nan_to_num(at_rest, posinf=0.0) / _GROWTH
 
     def hopeless(self, runs: Runs) -> Array:
-        (cost, _), (excess, _), (size, largest) = self._outlook(runs)
-        leading_breach, _, leading_cost = self._leader.key[:3]
+        (cost, _), (excess, _), (size, largest) = self._bounds(runs)
+        incumbent_breach, _, incumbent_cost = self._incumbent.key[:3]
         with np.errstate(all="ignore"):
-            if not (self._leader.holds or self._insist):
+            if not (self._incumbent.holds or self._insist):
                 relative = excess / np.fmin(largest, np.maximum(size, excess + self._ceilings))
                 broken = (excess > 0) & (relative > TOLERANCE + self._doubt)
-                return np.where(broken, relative, 0.0).sum(axis=0) > leading_breach + TOLERANCE
+                return np.where(broken, relative, 0.0).sum(axis=0) > incumbent_breach + TOLERANCE
             allowed = (_GROWTH * TOLERANCE + self._doubt) * np.maximum(size, self._least_size)
-            dearer = self._leader.holds & (cost[0] > leading_cost + 10 * ROUNDING * abs(leading_cost))
+            dearer = self._incumbent.holds & (cost[0] > incumbent_cost + 10 * ROUNDING * abs(incumbent_cost))
             return (excess > allowed).any(axis=0) | dearer
 
 

@@ -9,7 +9,7 @@ from epiplan.optimize.search.effort import Effort
 from epiplan.optimize.search.loop import Front, Loop
 from epiplan.optimize.search.scores import Scores
 from epiplan.optimize.search.space import Space
-from epiplan.simulation.batch import Batch
+from epiplan.simulation.simulator import Simulator
 from epiplan.simulation.stepping import Stepping
 from epiplan.verify.judge import Verdict
 
@@ -30,9 +30,9 @@ class Scoring:
             graph.stack([getattr(limit, part) for limit in limits]) for part in ("excess", "size")
         )
         self.overrun = graph.stack([_overrun(limit, overruns) for limit in limits])
-        self.batch = Batch(problem, [problem.cost, self.excess, self.size, self.overrun], stepping)
-        self.loop = Loop(space, self.batch)
-        self.effort = Effort(self.loop, self.batch)
+        self.simulator = Simulator(problem, [problem.cost, self.excess, self.size, self.overrun], stepping)
+        self.loop = Loop(space, self.simulator)
+        self.effort = Effort(self.loop, self.simulator)
         inexact = [not problem.clock.step and _integrated(limit) for limit in limits]
         self.doubt = np.repeat(np.where(inexact, doubt, ROUNDING), [limit.excess.size for limit in limits])[:, None]
         self._correction = np.zeros_like(self.doubt)
@@ -49,7 +49,7 @@ class Scoring:
     def outcome(self, front: Front) -> tuple[Array, Array, Array]:
         """Each run's cost, and each limit's excess and overrun as shares of its size."""
         cost, excess, size, overrun = (
-            np.broadcast_to(each, (len(each), len(front))) for each in self.batch.values(front.runs)
+            np.broadcast_to(each, (len(each), len(front))) for each in self.simulator.values(front.runs)
         )
         with np.errstate(all="ignore"):
             size = np.maximum(size, 1e-300)

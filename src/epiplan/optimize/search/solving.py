@@ -8,17 +8,17 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
+from epiplan.optimize.search.branch_and_bound import Tree
+from epiplan.optimize.search.coordinate_descent import take_turns
 from epiplan.optimize.search.evolution import search
 from epiplan.optimize.search.found import scored
-from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.rounding import rounded
 from epiplan.optimize.search.scores import gains
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.seeding import seeds
 from epiplan.optimize.search.space import Space
-from epiplan.optimize.search.tree import Tree
 from epiplan.optimize.search.tuning import tune
-from epiplan.optimize.search.turns import take_turns
 from epiplan.simulation.stepping import Stepping, choose_stepping
 from epiplan.verify.judge import Verdict
 
@@ -43,28 +43,28 @@ def best_candidate(
     """
     stepping, doubt = (stepping, ROUGH_DOUBT) if stepping else (choose_stepping(space.problem, ACCURACY), DOUBT)
     for _ in range(3):
-        leader = Leader(space)
-        proven, scoring = _lead(space, stepping, doubt, leader, share, known)
-        assert leader.genome is not None
-        genome, verdict = leader.genome, leader.verdict()
+        incumbent = Incumbent(space)
+        proven, scoring = _lead(space, stepping, doubt, incumbent, share, known)
+        assert incumbent.genome is not None
+        genome, verdict = incumbent.genome, incumbent.verdict()
         error = scoring.calibrate(genome, verdict) if progress.seconds_left() > 0 else 0.0
-        trusted = error <= 1 and verdict.holds == leader.holds
+        trusted = error <= 1 and verdict.holds == incumbent.holds
         if trusted or (verdict.holds and not proven):
             break
         # The steps were too long for this plan, as happens where the rates jump.
         stepping = replace(stepping, longest=stepping.longest / (1 if space.problem.clock.step else 3))
-        doubt, known = doubt * min(max(error, 1.0), 50.0), leader.runners.genomes
+        doubt, known = doubt * min(max(error, 1.0), 50.0), incumbent.runners.genomes
     optimality = "proven" if proven and trusted else "heuristic"
-    plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else _caveats(space, leader))
+    plan = replace(verdict.plan, optimality=optimality, warnings=() if proven else _caveats(space, incumbent))
     return genome, replace(verdict, plan=plan)
 
 
-def _caveats(space: Space, leader: Leader) -> tuple[dict[str, str], ...]:
+def _caveats(space: Space, incumbent: Incumbent) -> tuple[dict[str, str], ...]:
     if progress.seconds_left() <= 0:
         message = "Time ran out, so this is the best plan that was found until then."
     elif space.tunable:
         return ()
-    elif leader.none_holds and not leader.holds:
+    elif incumbent.none_holds and not incumbent.holds:
         message = "No candidate holds: that is proven. There are too many to be sure that none breaks the limits less."
     else:
         message = (
@@ -75,68 +75,68 @@ def _caveats(space: Space, leader: Leader) -> tuple[dict[str, str], ...]:
 
 
 def _lead(
-    space: Space, stepping: Stepping, doubt: float, leader: Leader, share: float, known: Array | None
+    space: Space, stepping: Stepping, doubt: float, incumbent: Incumbent, share: float, known: Array | None
 ) -> tuple[bool, Scoring]:
-    """Finds the leader, and says whether it is proven best."""
+    """Finds the incumbent, and says whether it is proven best."""
     scoring, choosing = Scoring(space, stepping, doubt, overruns=False), sum(not each.stated for each in space.laws)
     crowded = choosing > _MOST_JOINT_LAWS and space.log_size > _LARGEST_CROWDED_TREE
     if known is not None or crowded:
-        leader.rate(scoring, seeds(space) if known is None else known)
-    complete = not crowded and _explore(scoring, leader, True, share)
-    if not leader.holds:
+        incumbent.rate(scoring, seeds(space) if known is None else known)
+    complete = not crowded and _explore(scoring, incumbent, True, share)
+    if not incumbent.holds:
         # Nothing holds, or nothing was found to. Overruns now count, so what was scored without them starts anew.
-        scoring, before = Scoring(space, stepping, doubt, overruns=True), leader.runners.genomes
-        leader.forget()
-        leader.none_holds = complete
-        leader.rate(scoring, np.vstack([before, space.landmarks()]))
-        complete = not crowded and _explore(scoring, leader, False, share)
+        scoring, before = Scoring(space, stepping, doubt, overruns=True), incumbent.runners.genomes
+        incumbent.forget()
+        incumbent.none_holds = complete
+        incumbent.rate(scoring, np.vstack([before, space.landmarks()]))
+        complete = not crowded and _explore(scoring, incumbent, False, share)
     if not complete:
-        _improve(scoring, leader, share)
+        _improve(scoring, incumbent, share)
     return complete, scoring
 
 
-def _improve(scoring: Scoring, leader: Leader, share: float) -> None:
+def _improve(scoring: Scoring, incumbent: Incumbent, share: float) -> None:
     space, effort = scoring.space, scoring.effort
-    take_turns(scoring, leader, share * _TURNS)
-    evolve(scoring, leader, share * _EVOLUTION * min(1 + len(space.laws) // 20, 4))
+    take_turns(scoring, incumbent, share * _TURNS)
+    evolve(scoring, incumbent, share * _EVOLUTION * min(1 + len(space.laws) // 20, 4))
     # Good rules come in several kinds, and a population settles on one. Fresh starts find others.
     for seed in range(1, 1 + int(share * _RESTARTS) * (scoring.loop.listens and len(space.laws) == 1)):
         if progress.seconds_left() > 0:
-            fresh = Leader(space)
+            fresh = Incumbent(space)
             evolve(scoring, fresh, _EVOLUTION / 2, seed)
-            leader.rate(scoring, fresh.runners.genomes[:30])
-    _sweep_nearby(scoring, leader, share)
+            incumbent.rate(scoring, fresh.runners.genomes[:30])
+    _sweep_nearby(scoring, incumbent, share)
     if space.tunable and len(space.laws) <= _MOST_JOINT_LAWS:
         # Now that the levels are about right, the tree may know better dates or thresholds for them.
-        before = leader.key
-        Tree(scoring, leader, leader.holds).beam(effort.tree_width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
-        if gains(leader.key, before, 0.0):
-            evolve(scoring, leader, share * _EVOLUTION / 3)
-    if leader.genome is not None and progress.seconds_left() > 0:
-        leader.swap(rounded(space, scoring, leader.genome, effort.width(0.05, 40, 600)))
+        before = incumbent.key
+        Tree(scoring, incumbent, incumbent.holds).beam(effort.tree_width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
+        if gains(incumbent.key, before, 0.0):
+            evolve(scoring, incumbent, share * _EVOLUTION / 3)
+    if incumbent.genome is not None and progress.seconds_left() > 0:
+        incumbent.swap(rounded(space, scoring, incumbent.genome, effort.width(0.05, 40, 600)))
 
 
-def _sweep_nearby(scoring: Scoring, leader: Leader, share: float) -> None:
+def _sweep_nearby(scoring: Scoring, incumbent: Incumbent, share: float) -> None:
     """A rule's cost jumps as its thresholds move, which misleads evolution; a tree sees every jump nearby."""
     if len(scoring.space.laws) > _MOST_JOINT_LAWS:
         return
-    tree, rng, idle = Tree(scoring, leader, leader.holds), np.random.default_rng(0), 0
+    tree, rng, idle = Tree(scoring, incumbent, incumbent.holds), np.random.default_rng(0), 0
     for _ in range(_NEARBY_SWEEPS):
-        before = leader.key
+        before = incumbent.key
         if idle == 2 or not tree.nearby(scoring.effort.tree_width(share * _WIDE_BEAM / 2, 200, 15_000), rng):
             return
-        idle = 0 if gains(leader.key, before, 1e-4) else idle + 1
+        idle = 0 if gains(incumbent.key, before, 1e-4) else idle + 1
 
 
-def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bool:
-    """Ever wider passes through the tree, each pruned by the leader of the one before, until one leaves nothing out."""
-    tree, effort = Tree(scoring, leader, insist), scoring.effort
+def _explore(scoring: Scoring, incumbent: Incumbent, insist: bool, share: float) -> bool:
+    """Ever wider passes through the tree, each pruned by the incumbent of the one before, until one leaves nothing out."""
+    tree, effort = Tree(scoring, incumbent, insist), scoring.effort
     progress.report("Trying the candidates" if insist else "Looking for the plan that breaks the limits least")
     wide = effort.tree_width(share * _WIDE_BEAM, 200, 30_000)
     if tree.beam(effort.tree_width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
         return True
-    if not leader.holds:
-        leader.rate(scoring, scoring.space.landmarks())
+    if not incumbent.holds:
+        incumbent.rate(scoring, scoring.space.landmarks())
     outcome = tree.beam(wide)
     if scoring.space.tunable:
         for reach in (0.3, 0.1):
@@ -147,21 +147,21 @@ def _explore(scoring: Scoring, leader: Leader, insist: bool, share: float) -> bo
     return outcome.complete
 
 
-def evolve(scoring: Scoring, leader: Leader, seconds: float, seed: int = 0) -> None:
-    """Improves on the leader by evolution, and takes continuous levels to the edge as the verifier sees it."""
+def evolve(scoring: Scoring, incumbent: Incumbent, seconds: float, seed: int = 0) -> None:
+    """Improves on the incumbent by evolution, and takes continuous levels to the edge as the verifier sees it."""
     space, effort = scoring.space, scoring.effort
     width = effort.width(seconds / 80, 40, 1500)
     rounds = int(np.clip(seconds / effort.seconds(width), 12 if effort.seconds(width) < 2 else 3, 80))
-    if leader.genome is not None and progress.seconds_left() <= 0:
+    if incumbent.genome is not None and progress.seconds_left() <= 0:
         return
-    found = search(space, scoring, leader.runners.genomes, width, rounds, seed)
+    found = search(space, scoring, incumbent.runners.genomes, width, rounds, seed)
     for _ in range(3 if space.tunable else 0):
-        verdict = leader.verdict(found.genome)
+        verdict = incumbent.verdict(found.genome)
         if verdict.margin > -1e-9 or found.keys[0, 0] > 0 or progress.seconds_left() <= 0:
             break
         scoring.calibrate(found.genome, verdict)
         found = tune(space, scoring, scored(scoring, found.genomes, width), np.random.default_rng(0), width, 4, 2e-4)
-    leader.rate(scoring, found.genomes)
+    incumbent.rate(scoring, found.genomes)
 
 
 def solve_discrete(problem: Problem) -> Verdict:

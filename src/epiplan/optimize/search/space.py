@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.policies.discrete import ControlLaw, Discrete
+from epiplan.policies.discrete import ControlLaw, discrete_laws
 from epiplan.policies.domain import combinations
 
 _MOST_LISTED_VALUES = 10_000_000
@@ -112,15 +112,6 @@ class Space:
     def choices(self, genome: Array) -> dict[str, Any]:
         shown = ((law.name, law.choices(part)) for law, part in zip(self.laws, self.parts(genome), strict=True))
         return {name: choices for name, choices in shown if choices is not None}
-
-
-def discrete_laws(problem: Problem) -> list[ControlLaw]:
-    return [
-        control.policy.law(control, group)
-        for control in problem.controls
-        if isinstance(control.policy, Discrete)
-        for group in range(control.size)
-    ]
 
 
 def fingerprints(rows: Array) -> Array:

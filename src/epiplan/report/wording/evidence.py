@@ -5,7 +5,7 @@ from epiplan.report.wording.terms import Content, by_stem, clock_of, known, perc
 from epiplan.words import amount, counted, listing
 
 _MOST_DRIVERS = 3
-_CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control"}
+_CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control", "rule": "The stated rule"}
 
 
 def risks(result: Content) -> list[str]:

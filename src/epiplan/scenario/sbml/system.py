@@ -153,6 +153,9 @@ class _Constants:
             raise no_value(symbol)
         return self.compile(formula)
 
+    def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
+        raise InputError(f"{function} is not constant")
+
     def comparison(self, node: Node) -> Node:
         return node
 

@@ -11,7 +11,7 @@ from epiplan.model.groups import Grouping, Quantity
 from epiplan.scenario.scenario import Scenario
 from epiplan.words import listing
 
-# Survey matrices are only roughly reciprocal, so the transpose must fit fairly well and clearly better.
+# Presolve matrices are only roughly reciprocal, so the transpose must fit fairly well and clearly better.
 _FITS, _CLEARLY, _NOTICEABLE = 0.2, 2.0, 0.02
 # Any positive parameter might be the population, so a match with one has to be closer to count.
 _FITS_A_GUESS = 0.05

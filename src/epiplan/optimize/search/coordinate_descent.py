@@ -8,36 +8,36 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.search.enacting import enact
-from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.branch_and_bound import Tree
+from epiplan.optimize.search.incumbent import Incumbent
+from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scores import gains
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.space import Space
-from epiplan.optimize.search.tree import Tree
 
 _SWEEPS = 3
 _NARROWEST = 100
 
 
-def take_turns(scoring: Scoring, leader: Leader, seconds: float) -> None:
-    """Searches each law's tree while the others keep the leader's course, for about `seconds` of work a sweep."""
+def take_turns(scoring: Scoring, incumbent: Incumbent, seconds: float) -> None:
+    """Searches each law's tree while the others keep the incumbent's course, for about `seconds` of work a sweep."""
     space = scoring.space
     width = scoring.effort.tree_width(seconds / len(space.laws), 1, 3000)
     for _ in range(_SWEEPS if len(space.laws) > 1 and width >= _NARROWEST else 0):
-        before = leader.key
+        before = incumbent.key
         for law, columns in zip(space.laws, space.columns, strict=True):
-            if leader.genome is None or progress.seconds_left() <= 0:
+            if incumbent.genome is None or progress.seconds_left() <= 0:
                 return
             progress.report(f"Searching {law.name} on its own")
-            alone = Space(_others_settled(space, leader.genome, law.row), [law])
-            own, own_scoring = Leader(alone), scoring.of(alone)
-            own.rate(own_scoring, leader.genome[None, columns])
-            Tree(own_scoring, own, leader.holds).beam(width)
+            alone = Space(_others_settled(space, incumbent.genome, law.row), [law])
+            own, own_scoring = Incumbent(alone), scoring.of(alone)
+            own.rate(own_scoring, incumbent.genome[None, columns])
+            Tree(own_scoring, own, incumbent.holds).beam(width)
             # A rule among the others may answer differently, so the candidates are run again in full.
-            genomes = np.tile(leader.genome, (min(len(own.runners.genomes), 20), 1))
+            genomes = np.tile(incumbent.genome, (min(len(own.runners.genomes), 20), 1))
             genomes[:, columns] = own.runners.genomes[:20]
-            leader.rate(scoring, genomes)
-        if not gains(leader.key, before, 1e-3):
+            incumbent.rate(scoring, genomes)
+        if not gains(incumbent.key, before, 1e-3):
             return
 
 

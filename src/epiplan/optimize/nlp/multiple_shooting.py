@@ -62,7 +62,7 @@ class Shooting:
     def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
         form, grid, own = self.formulation, self.formulation.grid, len(self.formulation.low)
         if start.memory is None:
-            states = form.sketcher(start.z[: grid.count], setting).states[:, :-1]
+            states = form.runner(start.z[: grid.count], setting).states[:, :-1]
             guess = np.append(start.z, np.nan_to_num(form.scales.shrink(states), posinf=0, neginf=0).ravel("F"))
             duals = [np.zeros(len(guess)), np.zeros(len(form.row_low) - 1 + self._joins)]
         else:

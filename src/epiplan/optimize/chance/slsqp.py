@@ -7,8 +7,8 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.model.graph import Array
-from epiplan.optimize.chance.gauge import Gauge
 from epiplan.optimize.chance.knots import Knots
+from epiplan.optimize.chance.smoothed_quantile import SmoothedQuantile
 
 _FIRST_STEP = 0.2  # of a control's range
 _EVENNESS = 0.15  # the price of roughness, which keeps the noise of a sample out of the plan
@@ -26,15 +26,16 @@ class _StalledError(Exception):
 class Descent:
     """Starts from one plan. The variables are scaled so that a knot's pull does not depend on how long it lasts.
 
-    `edges` are the plan's own in all of the draws, events included; whatever the gauge misreads of them is allowed for.
+    `edges` are the plan's own in all of the draws, events included; whatever the quantile misreads of them is allowed
+    for.
     """
 
-    def __init__(self, gauge: Gauge, knots: Knots, decisions: Array, edges: Array) -> None:
-        self._gauge, self._knots = gauge, knots
+    def __init__(self, quantile: SmoothedQuantile, knots: Knots, decisions: Array, edges: Array) -> None:
+        self._quantile, self._knots = quantile, knots
         self._unit = np.sqrt(knots.weights.mean() / knots.weights)
         self._basis, self._moves = knots.basis * self._unit, knots.moves * self._unit
         self._first, self._known = decisions[knots.places] / self._unit, dict[bytes, Array]()
-        self._offsets = np.append(0.0, edges - gauge.read(decisions)[1:])
+        self._offsets = np.append(0.0, edges - quantile.read(decisions)[1:])
         self._scale = 1 / max(np.abs(self._slopes(self._first)[0]).max(), 1e-300)
 
     def descend(self, steps: int) -> Array:
@@ -95,11 +96,11 @@ class Descent:
 
     def _values(self, y: Array) -> Array:
         """The cost, and then what must not pass 0."""
-        return self._gauge.read(self._decisions(y)) + self._offsets
+        return self._quantile.read(self._decisions(y)) + self._offsets
 
     def _slopes(self, y: Array) -> Array:
         if y.tobytes() not in self._known:
-            slopes = self._gauge.slopes(self._decisions(y), self._knots.basis)
+            slopes = self._quantile.slopes(self._decisions(y), self._knots.basis)
             self._known[y.tobytes()] = np.nan_to_num(slopes) * self._unit
         return self._known[y.tobytes()]
 

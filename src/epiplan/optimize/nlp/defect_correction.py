@@ -11,8 +11,8 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan
 from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.multiple_shooting import Shooting
 from epiplan.optimize.nlp.neatening import neatened
-from epiplan.optimize.nlp.shooting import Shooting
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.verify import chebyshev
 from epiplan.verify.judge import Verdict, judge
@@ -112,9 +112,9 @@ def _margins(form: Formulation, margins: Array) -> Array:
 def _errors(form: Formulation, point: Point, verdict: Verdict, setting: Setting) -> Array:
     """By how much the replay exceeds what the engine believed, in each row."""
     terms, run, errors = form.terms, verdict.run, np.zeros(len(form.row_high))
-    sketch = form.sketcher(point.z[: form.grid.count], setting)
+    rollout = form.runner(point.z[: form.grid.count], setting)
     if terms.paths.size:
-        believed = form.scaled(sketch.readings)[form.stage.paths]
+        believed = form.scaled(rollout.readings)[form.stage.paths]
         first, top, last = np.arcsinh(_true_paths(form, verdict) / form.scales.paths[:, None])
         at_start, at_end = first - believed[0], last - believed[-1]
         inside = np.where(top > np.maximum(first, last), top - believed[1:-1].max(axis=0), (at_start + at_end) / 2)
@@ -122,8 +122,8 @@ def _errors(form: Formulation, point: Point, verdict: Verdict, setting: Setting)
         errors[form.path_rows] = by_point[form.path_point, form.path_entry, form.path_stage]
     if terms.gaps.size:
         # Peaks have their own rows, so only the sums' error belongs here.
-        true = {total: run.value(total)[:, None] for total in sketch.totals}
-        believed_gaps = form.sketcher.outer({**true, **form.sketcher.sums(sketch.readings)}, setting)[1]
+        true = {total: run.value(total)[:, None] for total in rollout.totals}
+        believed_gaps = form.runner.outer({**true, **form.runner.sums(rollout.readings)}, setting)[1]
         errors[form.gap_rows] = (run.value(terms.gaps) - believed_gaps) / form.scales.gaps
     return np.nan_to_num(errors, posinf=0.0, neginf=0.0)
 

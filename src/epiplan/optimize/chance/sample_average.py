@@ -6,13 +6,13 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
-from epiplan.optimize.chance.rehearsal import Rehearsal, Trial
+from epiplan.optimize.chance.training import TrainingSet, Trial
 from epiplan.optimize.search import Loop, Scores, Space
 from epiplan.simulation.ensemble import Outcomes
 
 
 @dataclass(frozen=True)
-class Form:
+class Standings:
     """How candidates fared, a row each. `strain` is the greatest of any limit's risk over what it may have."""
 
     genomes: Array
@@ -20,8 +20,8 @@ class Form:
     strain: Array
 
     @staticmethod
-    def joined(forms: list["Form"]) -> "Form":
-        return Form(
+    def joined(forms: list["Standings"]) -> "Standings":
+        return Standings(
             *(np.concatenate([getattr(form, name) for form in forms]) for name in ("genomes", "keys", "strain"))
         )
 
@@ -29,51 +29,51 @@ class Form:
         return np.column_stack([np.zeros((len(self.keys), 2)), self.keys[:, 2:]])
 
 
-class Heat:
+class SampleAverage:
     """A scorer for the discrete search. It keeps the form of every candidate that it has seen in `forms`.
 
     The draws are stratified by how badly they did in `guide`, most densely where the allowed risk runs out.
     """
 
-    def __init__(self, rehearsal: Rehearsal, space: Space, guide: Trial, size: int) -> None:
-        self._rehearsal, self._space, self._calls = rehearsal, space, 0
-        count = len(rehearsal.draws)
+    def __init__(self, training: TrainingSet, space: Space, guide: Trial, size: int) -> None:
+        self._training, self._loop, self._calls = training, Loop(space, training.ensemble.simulator()), 0
+        count = len(training.draws)
         self.complete = size >= count
-        if self.complete or rehearsal.draws.chance or not len(guide.order):
+        if self.complete or training.draws.chance or not len(guide.order):
             # With events, a draw that did badly once is not much likelier to do so again.
             columns = np.arange(min(size, count))
             self._weights = np.full(len(columns), count / len(columns))
         else:
             columns, self._weights = _stratified(guide, size)
-        self._draws = rehearsal.draws.take(columns)
-        self.forms: list[Form] = []
+        self._draws = training.draws.take(columns)
+        self.forms: list[Standings] = []
 
     def __call__(self, genomes: Array) -> Scores:
-        at_once = max(2 * self._rehearsal.ensemble.width // len(self._draws), 1)
+        at_once = max(2 * self._training.ensemble.width // len(self._draws), 1)
         parts = [self._run(genomes[first : first + at_once]) for first in range(0, len(genomes), at_once)]
         cost, broken, edge, history = (np.concatenate(each) for each in zip(*parts, strict=True))
-        spendable = np.maximum(self._rehearsal.spendable, 0)
+        spendable = np.maximum(self._training.spendable, 0)
         failing = broken > spendable + 1e-6
-        overspent = np.where(failing, broken - spendable, 0.0).sum(axis=1) / len(self._rehearsal.draws)
+        overspent = np.where(failing, broken - spendable, 0.0).sum(axis=1) / len(self._training.draws)
         excess = np.where(failing, edge, 0.0).sum(axis=1)
         scores = Scores(cost, overspent, -edge.max(axis=1, initial=-np.inf), excess, history)
-        scores = replace(scores, breach=excess, overrun=overspent) if self._rehearsal.listed else scores
-        self.forms.append(Form(genomes, scores.keys(), (broken / (spendable + 0.5)).max(axis=1, initial=0.0)))
+        scores = replace(scores, breach=excess, overrun=overspent) if self._training.listed else scores
+        self.forms.append(Standings(genomes, scores.keys(), (broken / (spendable + 0.5)).max(axis=1, initial=0.0)))
         return scores
 
     def _run(self, genomes: Array) -> tuple[Array, Array, Array, Array]:
         """For each genome: its mean cost, each limit's weight of broken draws and excess at the edge, its history."""
         self._calls += 1
-        batch = self._rehearsal.ensemble.batch(self._draws, 1_000_000 + self._calls)
-        front = Loop(self._space, batch).run(genomes, self._draws.p)
+        simulator, rng = self._training.ensemble.simulator(), self._draws.generator(1_000_000 + self._calls)
+        front = self._loop.run(genomes, self._draws.p, rng=rng)
         shape, weights = (len(genomes), len(self._draws)), self._weights
         excess, size, cost, extras = (
             np.broadcast_to(values, (len(values), len(front))).reshape(-1, *shape)
-            for values in batch.values(front.runs)
+            for values in simulator.values(front.runs)
         )
         relative = Outcomes(excess, size, cost, extras).relative
         order = np.argsort(-relative, axis=2, kind="stable")
-        given_up = np.cumsum(weights[order], axis=2) <= self._rehearsal.spendable[:, None, None] + 1e-6
+        given_up = np.cumsum(weights[order], axis=2) <= self._training.spendable[:, None, None] + 1e-6
         places = np.take_along_axis(order, np.minimum(given_up.sum(axis=2, keepdims=True), shape[1] - 1), axis=2)
         edge, shares = np.take_along_axis(relative, places, axis=2)[:, :, 0], weights / weights.sum()
         with np.errstate(all="ignore"):

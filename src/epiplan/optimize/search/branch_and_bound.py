@@ -7,9 +7,9 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.model import graph
-from epiplan.optimize.search.leader import Leader
+from epiplan.optimize.search.bounds import CostSoFar
+from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.loop import Front
-from epiplan.optimize.search.outlook import CostSoFar
 from epiplan.optimize.search.pruning import Pruner
 from epiplan.optimize.search.roots import roots
 from epiplan.optimize.search.scoring import Scoring
@@ -35,27 +35,31 @@ class Pass:
 class Tree:
     """With `insist`, only candidates that hold are of interest; without, those that break the limits least."""
 
-    def __init__(self, scoring: Scoring, leader: Leader, insist: bool) -> None:
-        self._scoring, self._loop, self._leader, self._insist = scoring, scoring.loop, leader, insist
+    def __init__(self, scoring: Scoring, incumbent: Incumbent, insist: bool) -> None:
+        self._scoring, self._loop, self._incumbent, self._insist = scoring, scoring.loop, incumbent, insist
         self._laws = [law for law in scoring.space.laws if isinstance(law, BranchingLaw)]
-        problem, batch = scoring.space.problem, scoring.batch
-        self._pruner, self._cost_so_far, self._thinner = Pruner(scoring, leader, insist), CostSoFar(batch), Thinner()
+        problem, simulator = scoring.space.problem, scoring.simulator
+        self._pruner, self._cost_so_far, self._thinner = (
+            Pruner(scoring, incumbent, insist),
+            CostSoFar(simulator),
+            Thinner(),
+        )
         budgets = graph.totals_in([limit.excess for limit in problem.limits])
-        self._budgets = [batch.totals.index(total) for total in budgets if total.data.kind not in ("peak", "final")]
+        self._budgets = [simulator.totals.index(total) for total in budgets if total.data.kind not in ("peak", "final")]
         # If the next switch has a price of its own, the value in force is part of the state.
-        self._varies = any(total.data.kind == "variation" for total in batch.totals)
+        self._varies = any(total.data.kind == "variation" for total in simulator.totals)
 
     def beam(self, width: int, reach: float = 1.0, whole: int = 0) -> Pass:
         """One sweep that keeps about `width` runs, or up to `whole` for as long as that is all of them.
 
-        Continuous levels are tried within a share `reach` of their range from the leader's.
+        Continuous levels are tried within a share `reach` of their range from the incumbent's.
         """
         start = self._roots(width // 1000 + 5, max(width // 4, 1), reach)
         return self._explore(start, width, None, max(whole, width))
 
     def nearby(self, width: int, rng: np.random.Generator) -> bool:
         """One sweep of the candidates near the best so far. Says whether the laws have such a sweep."""
-        runners = self._leader.runners
+        runners = self._incumbent.runners
         kinds = runners.genomes[first_of_each(runners.keys[:, :3])]
         genomes = kinds[(len(kinds) ** rng.random(width // 300 + 1) ** 2).astype(int) - 1]
         parts = zip(self._laws, self._scoring.space.parts(genomes), strict=True)
@@ -69,13 +73,13 @@ class Tree:
         return self._explore(self._roots(5, 5 * width, 1.0), width, seconds, width)
 
     def _roots(self, points: int, most: int, reach: float) -> tuple[Front, bool]:
-        drafts, complete = roots(self._scoring.space, points, most, self._leader.genome, reach)
+        drafts, complete = roots(self._scoring.space, points, most, self._incumbent.genome, reach)
         return self._loop.start(drafts), complete
 
     def _explore(self, start: tuple[Front, bool], width: int, seconds: float | None, whole: int) -> Pass:
         """Too many runs are thinned, or with `seconds` set aside for later."""
         loop, effort, outcome = self._loop, self._scoring.effort, Pass(complete=start[1])
-        waiting, self._leader.skipped = [(start[0], 0, 0)], False
+        waiting, self._incumbent.skipped = [(start[0], 0, 0)], False
         while waiting:
             front, moment, turn = waiting.pop()
             while len(front):
@@ -101,9 +105,9 @@ class Tree:
                 else:
                     parts = [law.finish(drafts) for law, drafts in zip(self._laws, front.genomes, strict=True)]
                     verdicts = 3 if self._scoring.space.tunable or not outcome.complete else _VERDICTS
-                    self._leader.offer(self._scoring, np.hstack(parts), front, verdicts)
+                    self._incumbent.offer(self._scoring, np.hstack(parts), front, verdicts)
                     break
-        return replace(outcome, complete=outcome.complete and not self._leader.skipped)
+        return replace(outcome, complete=outcome.complete and not self._incumbent.skipped)
 
     def _branched(self, front: Front, position: int, index: int) -> Front:
         signal = self._loop.signals(front)[position]
@@ -125,11 +129,11 @@ class Tree:
         runs, count = front.runs, len(front)
         _, relative, overrun = self._scoring.outcome(front)
         keys = [np.nan_to_num(relative).max(axis=0, initial=-1.0), np.round(self._cost_so_far(runs), 12)]
-        if not (self._insist or self._leader.holds):
+        if not (self._insist or self._incumbent.holds):
             keys += [np.nan_to_num(overrun).sum(axis=0), np.fmax(relative, 0.0).sum(axis=0).round(7)]
         order = np.lexsort([np.broadcast_to(key, count) for key in keys])
         states = [
-            np.broadcast_to(each, (len(each), count)) for each in (runs.x, *(runs.tallies[i] for i in self._budgets))
+            np.broadcast_to(each, (len(each), count)) for each in (runs.x, *(runs.totals[i] for i in self._budgets))
         ]
         phases = [
             law.dominance_key(drafts, memory, runs.t)

@@ -5,15 +5,15 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.optimize.chance.heats import Form, Heat
-from epiplan.optimize.chance.rehearsal import Proposal, Rehearsal, Trial
 from epiplan.optimize.chance.rules import Rules
+from epiplan.optimize.chance.sample_average import SampleAverage, Standings
+from epiplan.optimize.chance.training import Proposal, TrainingSet, Trial
 from epiplan.optimize.search import Space, search
 from epiplan.optimize.search.scores import best, ranking
 from epiplan.optimize.search.space import first_of_each
 
 _WORK = 4e9  # for each search, in the units of `Ensemble.work`
-# Draws in the first search and in the second; then the draws and contenders of each heat of the race.
+# Draws in the first search and in the second; then the draws and contenders of each round of halving.
 _SEARCHES, _RACE = (24, 96), ((300, 200), (2400, 30))
 _SEARCHES_WITH_EVENTS = (100, 300)
 # A few draws misjudge a risk, so contenders are taken at each of these multiples of the risk allowed.
@@ -23,57 +23,57 @@ _FINAL_STRAINS = (1.12, 1.06, 1.03, 1.0, 1.0, 0.97, 0.93, 0.85, 0.7, 0.5, 0.0)
 _Finalists = dict[bytes, tuple[Rules, Proposal]]
 
 
-def race(rehearsal: Rehearsal, problem: Problem) -> tuple[Rules, Proposal]:
+def successive_halving(training: TrainingSet, problem: Problem) -> tuple[Rules, Proposal]:
     """Chooses every discrete control of `problem`; the others stay at rest."""
     space = Space(problem)
     if all(law.stated for law in space.laws):
-        rules, proposal = _tried(rehearsal, space, np.array([gene.high for gene in space.genes]))
+        rules, proposal = _tried(training, space, np.array([gene.high for gene in space.genes]))
         return rules, proposal.claiming("proven")
-    runs, finalists = _WORK / rehearsal.ensemble.work, _Finalists()
-    guide, seeds = rehearsal.trial(problem.rest), None
-    for number, size in enumerate(_SEARCHES_WITH_EVENTS if rehearsal.draws.chance else _SEARCHES):
-        heat = Heat(rehearsal, space, guide, size)
-        candidates = max(runs / min(size, len(rehearsal.draws)), 400.0)
+    runs, finalists = _WORK / training.ensemble.work, _Finalists()
+    guide, seeds = training.trial(problem.rest), None
+    for number, size in enumerate(_SEARCHES_WITH_EVENTS if training.draws.chance else _SEARCHES):
+        sample = SampleAverage(training, space, guide, size)
+        candidates = max(runs / min(size, len(training.draws)), 400.0)
         width = int(np.clip(candidates / 25, 40, 1000))
-        found = search(space, heat, seeds, width, min(int(candidates / width), 400), seed=number)
-        form = Form.joined(heat.forms)
-        if heat.complete and found.exhausted:
-            rules, proposal = _tried(rehearsal, space, found.genome)
+        found = search(space, sample, seeds, width, min(int(candidates / width), 400), seed=number)
+        form = Standings.joined(sample.forms)
+        if sample.complete and found.exhausted:
+            rules, proposal = _tried(training, space, found.genome)
             if proposal.trial.holds == (found.keys[0, 0] == 0):
-                return rules, proposal.claiming("proven" if rehearsal.listed else "heuristic")
+                return rules, proposal.claiming("proven" if training.listed else "heuristic")
         seeds = _contenders(form, width // 2)
-        form = _raced(rehearsal, space, guide, form)
-        _try_finalists(rehearsal, space, form, finalists)
+        form = _halved(training, space, guide, form)
+        _try_finalists(training, space, form, finalists)
         rules, winner = min(finalists.values(), key=lambda pair: pair[1].trial.standing)
         guide, seeds = winner.trial, np.vstack([_contenders(form, len(form.keys)), seeds])
         # Along one parameter, the first few draws rank the candidates about as well as more would.
-        settled = found.exhausted and len(rehearsal.draws.p) <= 1 and not rehearsal.draws.chance
+        settled = found.exhausted and len(training.draws.p) <= 1 and not training.draws.chance
         if settled or progress.seconds_left() < 0:
             break
     return rules, winner
 
 
-def idlest(rehearsal: Rehearsal, problem: Problem) -> Rules:
+def idlest(training: TrainingSet, problem: Problem) -> Rules:
     """Rules that cost little, whatever they break."""
     space = Space(problem)
     genomes = np.vstack([space.landmarks(), space.sample(np.random.default_rng(0), 200)])
-    costs = Heat(rehearsal, space, rehearsal.trial(problem.rest), _SEARCHES[0])(genomes).keys()[:, 2]
+    costs = SampleAverage(training, space, training.trial(problem.rest), _SEARCHES[0])(genomes).keys()[:, 2]
     return Rules(space, genomes[costs.argmin()])
 
 
-def _raced(rehearsal: Rehearsal, space: Space, guide: Trial, form: Form) -> Form:
+def _halved(training: TrainingSet, space: Space, guide: Trial, form: Standings) -> Standings:
     for size, count in _RACE:
         if progress.seconds_left() < 0:
             break
-        genomes = _contenders(form, int(np.clip(_WORK / rehearsal.ensemble.work / size, 12, count)))
-        progress.report(f"Racing {len(genomes)} plans in {min(size, len(rehearsal.draws)):,} futures")
-        heat = Heat(rehearsal, space, guide, size)
-        heat(_rounded(space, genomes))
-        form = heat.forms[0]
+        genomes = _contenders(form, int(np.clip(_WORK / training.ensemble.work / size, 12, count)))
+        progress.report(f"Racing {len(genomes)} plans in {min(size, len(training.draws)):,} futures")
+        sample = SampleAverage(training, space, guide, size)
+        sample(_rounded(space, genomes))
+        form = sample.forms[0]
     return form
 
 
-def _contenders(form: Form, count: int) -> Array:
+def _contenders(form: Standings, count: int) -> Array:
     """The best so far, the safest, and in turn the cheapest at each strain. Of those that act alike, one will do."""
     distinct = np.zeros(len(form.keys), dtype=bool)
     distinct[first_of_each(form.keys)] = True
@@ -95,20 +95,20 @@ def _rounded(space: Space, genomes: Array) -> Array:
     return np.where(valid[:, None], rows, genomes)
 
 
-def _try_finalists(rehearsal: Rehearsal, space: Space, form: Form, tried: _Finalists) -> None:
+def _try_finalists(training: TrainingSet, space: Space, form: Standings, tried: _Finalists) -> None:
     """Tries ever safer candidates on all of the planner's draws until one holds, and adds them to `tried`."""
     by_cost, rows = ranking(form.as_if_holding()).tolist(), list[int]()
     for strain in _FINAL_STRAINS:
         rows += [row for row in by_cost if form.strain[row] <= strain and row not in rows][:1]
     for genome in form.genomes[[*rows, *ranking(form.keys)[:3]]]:
         if genome.tobytes() not in tried:
-            tried[genome.tobytes()] = _tried(rehearsal, space, genome)
+            tried[genome.tobytes()] = _tried(training, space, genome)
         if tried[genome.tobytes()][1].trial.holds:
             return
 
 
-def _tried(rehearsal: Rehearsal, space: Space, genome: Array) -> tuple[Rules, Proposal]:
+def _tried(training: TrainingSet, space: Space, genome: Array) -> tuple[Rules, Proposal]:
     rules = Rules(space, genome)
     plan = rules.plan()
-    course = rules.course if any(law.signal for law in space.laws) else plan.schedule
-    return rules, Proposal(plan, course, rehearsal.trial(course))
+    course = rules if any(law.signal for law in space.laws) else plan.schedule
+    return rules, Proposal(plan, course, training.trial(course))

@@ -10,8 +10,8 @@ import numpy as np
 from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan, Problem
-from epiplan.model.schedule import Schedule
-from epiplan.simulation.ensemble import Course, Ensemble, Outcomes, following
+from epiplan.simulation.closed_loop import Course
+from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.verify.risk import allowed_risks
 from epiplan.verify.risk_bounds import spendable
 from epiplan.verify.risk_edges import settle
@@ -104,7 +104,7 @@ class Proposal:
     """A plan as it runs with the stated values, how it acts in any future, and how it fared in the planner's draws."""
 
     plan: Plan
-    course: Schedule | Course
+    course: Course
     trial: Trial
 
     def claiming(self, optimality: str) -> "Proposal":
@@ -115,7 +115,7 @@ def best_of(proposals: Iterable[Proposal]) -> Proposal:
     return min(proposals, key=lambda proposal: proposal.trial.standing)
 
 
-class Rehearsal:
+class TrainingSet:
     """`problem` has the uncertain parameters open. The checking draws are known here only by their number."""
 
     def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
@@ -135,10 +135,9 @@ class Rehearsal:
         used = (trial.broken >= (1 - 2.5 * self._room) * self.spendable) & (self.spendable > 0)
         return used | (trial.edge(self.aim) > -2e-4 * trial.sizes)
 
-    def trial(self, course: Schedule | Course) -> Trial:
-        schedule, run = (course, following(course)) if isinstance(course, Schedule) else (None, course)
-        outcomes = self.ensemble.run(run, self.draws)
-        settle(self.ensemble, run, self.draws, outcomes, schedule)
+    def trial(self, course: Course) -> Trial:
+        outcomes = self.ensemble.run(course, self.draws)
+        settle(self.ensemble, course, self.draws, outcomes)
         return Trial(outcomes, self.spendable, self.listed)
 
 

@@ -14,29 +14,29 @@ from epiplan.errors import SolverError
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.chance.polishing import polished
-from epiplan.optimize.chance.rehearsal import Proposal, Rehearsal, Trial, best_of
+from epiplan.optimize.chance.extensive_form import pooled_prices, stacked, varies
+from epiplan.optimize.chance.mean_field import MeanField
+from epiplan.optimize.chance.quantile_refinement import polished
 from epiplan.optimize.chance.rules import Rules
-from epiplan.optimize.chance.stacking import pooled_prices, stacked, varies
-from epiplan.optimize.chance.steady import Steady
+from epiplan.optimize.chance.training import Proposal, TrainingSet, Trial, best_of
 from epiplan.optimize.chance.working_set import WorkingSet
 from epiplan.optimize.choosing import solve
-from epiplan.simulation.ensemble import Course
+from epiplan.simulation.closed_loop import Course
 
 _GUARDING_ROUNDS, _LISTED_ROUNDS, _MARGIN_ROUNDS, _LEAST_RISK_ROUNDS = 3, 40, 10, 8
 _LITTLE = 0.015
 _LENIENCY = 30.0
 
 
-class Hedger:
+class ScenarioApproach:
     """Plans the controls of `problem` that all futures share. Under `rules`, the discrete ones are settled already."""
 
-    def __init__(self, rehearsal: Rehearsal, problem: Problem, rules: Rules | None = None) -> None:
-        self._rehearsal, self._rules = rehearsal, rules
-        self._steady = Steady(rehearsal, rules.without(problem) if rules else problem)
+    def __init__(self, training: TrainingSet, problem: Problem, rules: Rules | None = None) -> None:
+        self._training, self._rules = training, rules
+        self._steady = MeanField(training, rules.without(problem) if rules else problem)
         self._problem, self._ruled = self._steady.problem, rules.rows if rules else []
-        self._working = WorkingSet(self._problem, self._steady.p, rehearsal.listed, self._ruled)
-        self._aim, self._margins = rehearsal.aim, np.zeros(len(rehearsal.aim))
+        self._working = WorkingSet(self._problem, self._steady.p, training.listed, self._ruled)
+        self._aim, self._margins = training.aim, np.zeros(len(training.aim))
         self._proposals: list[Proposal] = []
         self._solvable = True  # whether the latest plan held in the futures that it was solved for
 
@@ -46,7 +46,7 @@ class Hedger:
         self._working.guard(steady, self._aim, only_broken=False)
         exact = not varies(self._problem.cost, self._ruled) or self._working.stand_in(steady.outcomes.cost)
         self._solve(None)
-        listed = self._rehearsal.listed
+        listed = self._training.listed
         settled = self._refine(_LISTED_ROUNDS if listed else _GUARDING_ROUNDS, guarding=True, recast=not exact)
         rough = not listed and (len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1))
         better = self._polished() if rough else None
@@ -66,37 +66,37 @@ class Hedger:
     def _polished(self) -> Proposal | None:
         """Slopes at the edge say little while most draws are beyond it, and nothing of a rule's leaps."""
         best = self._best()
-        return None if self._rules or best.trial.far_off else polished(self._rehearsal, self._steady, best)
+        return None if self._rules or best.trial.far_off else polished(self._training, self._steady, best)
 
     def _qualified(self, best: Proposal, faithful: bool) -> Proposal:
         """`faithful` says that the few futures stood for all, so that the solver's claims carry over."""
         if not best.trial.holds:
             best = replace(best, plan=replace(best.plan, prices={}))
-            faithful &= self._rehearsal.listed
-        if not faithful or self._rules or self._rehearsal.draws.chance:
+            faithful &= self._training.listed
+        if not faithful or self._rules or self._training.draws.chance:
             return best.claiming("heuristic")
         # What is proven of a few futures is proven of a list that the plan holds in, but not of a sample.
-        settled = self._rehearsal.listed and not self._aim.any() and not self._margins.any()
+        settled = self._training.listed and not self._aim.any() and not self._margins.any()
         return best.claiming("local") if best.plan.optimality == "proven" and not settled else best
 
     def _best(self) -> Proposal:
         return best_of(self._proposals)
 
-    def _course(self, schedule: Schedule) -> Schedule | Course:
-        return self._rules.beside(schedule).course if self._rules else schedule
+    def _course(self, schedule: Schedule) -> Course:
+        return self._rules.beside(schedule) if self._rules else schedule
 
     def _solve(self, start: Schedule | None, leniency: float = 1.0) -> None:
         futures = self._working.futures()
         if self._rules:
-            rules, known = self._rules.beside(start or self._problem.rest), len(self._rehearsal.draws.p)
+            rules, known = self._rules.beside(start or self._problem.rest), len(self._training.draws.p)
             futures = [replace(future, ruled=rules.courses(future.p[:known])) for future in futures]
         problem = stacked(self._problem, futures, self._margins, leniency)
         with progress.listening(lambda _: None):
-            verdict = solve(problem, start, thorough=leniency != 1 or self._rehearsal.listed)
+            verdict = solve(problem, start, thorough=leniency != 1 or self._training.listed)
         plan = replace(verdict.plan, prices=pooled_prices(self._problem, verdict.plan.prices))
         course = self._course(plan.schedule)
         plan = self._rules.beside(plan.schedule).plan() if self._rules else plan
-        self._proposals.append(Proposal(plan, course, self._rehearsal.trial(course)))
+        self._proposals.append(Proposal(plan, course, self._training.trial(course)))
         self._solvable = verdict.holds
 
     def _refine(self, rounds: int, guarding: bool, recast: bool = False) -> bool:
@@ -128,7 +128,7 @@ class Hedger:
         binding = self._working.worst(steady) + self._margins > -2e-3 * trial.sizes
         costs = [each.trial.cost for each in self._proposals[-2:] if each.trial.holds]
         stalled = len(costs) == 2 and abs(costs[1] - costs[0]) <= 2e-4 * abs(costs[0])
-        return trial.holds and (stalled or bool((self._rehearsal.spent(trial) | ~binding).all()))
+        return trial.holds and (stalled or bool((self._training.spent(trial) | ~binding).all()))
 
     def _adjust(self, trial: Trial, steady: Trial, previous: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """Moves each margin to the lead that the draw at the edge has over the guards, by a secant step if it can."""
@@ -150,7 +150,7 @@ class Hedger:
             progress.report("Looking for the least risk")
             best = self._best()
             trial, steady = best.trial, self._steady.trial(best.course, best.trial)
-            hopeless = trial.broken == len(self._rehearsal.draws)
+            hopeless = trial.broken == len(self._training.draws)
             self._working.guards = {}
             self._working.guard(steady, np.where(trial.failing & ~hopeless, trial.broken, self._aim), only_broken=False)
             with np.errstate(invalid="ignore"):

@@ -13,7 +13,7 @@ from epiplan.simulation.symbolic import Buffered
 
 
 @dataclass(frozen=True)
-class Sketch:
+class Rollout:
     """Live `states` at each stage's end, the greatest value of each of the `paths`, and the total limits' `gaps`."""
 
     decisions: Array
@@ -25,7 +25,7 @@ class Sketch:
     cost: float
 
 
-class Sketcher:
+class RolloutRunner:
     def __init__(self, stage: Stage, grid: Grid) -> None:
         self.stage, self.grid = stage, grid
         terms = self.terms = stage.terms
@@ -36,7 +36,7 @@ class Sketcher:
         self.in_variations, self.at_finals = grid.within(terms.variations), grid.ending(terms.finals)
         self.at_path_ends = grid.ending(terms.paths) & terms.paths.closed[:, None]
 
-    def __call__(self, decisions: Array, setting: Setting) -> Sketch:
+    def __call__(self, decisions: Array, setting: Setting) -> Rollout:
         stage, grid, terms = self.stage, self.grid, self.terms
         controls = grid.controls(decisions) - grid.base + setting.base
         states, readings = self._run(setting.x[terms.live], controls, stage.data(grid, setting))
@@ -57,7 +57,7 @@ class Sketcher:
                 **self.sums(readings),
             }
         cost, gaps = self.outer(totals, setting)
-        return Sketch(decisions, states, readings, totals, paths, gaps, cost)
+        return Rollout(decisions, states, readings, totals, paths, gaps, cost)
 
     def sums(self, readings: Array) -> dict[Node, Array]:
         stage, terms = self.stage, self.terms
@@ -78,13 +78,13 @@ class Sketcher:
         before = self.terms.problem.rest.before(start) if setting.before is None else setting.before
         return self._varied(u=before, p=setting.p[:, None], w=held)[0]
 
-    def limit_sizes(self, sketch: Sketch, setting: Setting) -> Array:
+    def limit_sizes(self, rollout: Rollout, setting: Setting) -> Array:
         """For each limit's entries (every-moment ones first): its bound's size if that is fixed, else its terms'."""
         terms, grid = self.terms, self.grid
         x = np.ones((len(setting.x), grid.size))
-        x[terms.live] = sketch.states
+        x[terms.live] = rollout.states
         times = grid.starts + setting.shift
-        inputs = {"x": x, "u": grid.controls(sketch.decisions), "w": setting.held.at(times), "t": times[None]}
+        inputs = {"x": x, "u": grid.controls(rollout.decisions), "w": setting.held.at(times), "t": times[None]}
         sizes = [np.empty(0)]
         for limit in (*terms.moment_limits, *terms.total_limits):
             fixed = [side for side in (limit.right, limit.left) if not side.reads & {"x", "u", "total"}]
@@ -92,7 +92,7 @@ class Sketcher:
             inside = (grid.times[1:] >= limit.start) & (grid.starts < limit.end)
             given = {kind: values[:, inside] for kind, values in inputs.items()} if limit.every_moment else {}
             totals = {
-                total: sketch.totals.get(total, np.zeros((total.size, 1))) for total in graph.totals_in([limit.terms])
+                total: rollout.totals.get(total, np.zeros((total.size, 1))) for total in graph.totals_in([limit.terms])
             }
             bound, largest = (each.max(axis=1) for each in program(totals, p=setting.p[:, None], **given))
             sizes.append(np.where(bound > 1e-12 * largest, bound, largest))

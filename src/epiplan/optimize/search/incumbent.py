@@ -6,9 +6,9 @@ from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
-from epiplan.optimize.search.enacting import enact
 from epiplan.optimize.search.found import Found
 from epiplan.optimize.search.loop import Front
+from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scores import KEYS, best
 from epiplan.optimize.search.scoring import Scoring, scores
 from epiplan.optimize.search.space import Space
@@ -17,8 +17,8 @@ from epiplan.verify.judge import Verdict, judge
 _KEPT = 300
 
 
-class Leader:
-    """`key` is the leader's row of `Scores.keys`. `runners` are the best seen, as seeds for another search."""
+class Incumbent:
+    """`key` is the incumbent's row of `Scores.keys`. `runners` are the best seen, as seeds for another search."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -38,7 +38,7 @@ class Leader:
         return bool(self.key[0] == 0)
 
     def offer(self, scoring: Scoring, genomes: Array, front: Front, verdicts: int) -> None:
-        """Takes the best of some finished runs, if it beats the leader. Asks for at most so many verdicts."""
+        """Takes the best of some finished runs, if it beats the incumbent. Asks for at most so many verdicts."""
         cost, relative, overrun = scoring.outcome(front)
         hopeful = scores(front, cost, relative, overrun, TOLERANCE + scoring.doubt).keys()
         on_edge = (hopeful[:, 0] == 0) & (relative > TOLERANCE - scoring.doubt).any(axis=0)
@@ -59,7 +59,7 @@ class Leader:
         self.offer(scoring, genomes, scoring.loop.run(genomes), verdicts=8)
 
     def swap(self, genome: Array) -> None:
-        """Takes a genome that is as good as the leader in its place, unless the verifier disagrees."""
+        """Takes a genome that is as good as the incumbent in its place, unless the verifier disagrees."""
         if not np.array_equal(genome, np.asarray(self.genome)) and (self._breach(genome) == 0) == self.holds:
             self.genome = genome
 

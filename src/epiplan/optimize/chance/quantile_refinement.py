@@ -11,11 +11,11 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.optimize.chance.descent import Descent
-from epiplan.optimize.chance.gauge import EDGE_DRAWS, Gauge
 from epiplan.optimize.chance.knots import Knots
-from epiplan.optimize.chance.rehearsal import Proposal, Rehearsal, best_of
-from epiplan.optimize.chance.steady import Steady
+from epiplan.optimize.chance.mean_field import MeanField
+from epiplan.optimize.chance.slsqp import Descent
+from epiplan.optimize.chance.smoothed_quantile import EDGE_DRAWS, SmoothedQuantile
+from epiplan.optimize.chance.training import Proposal, TrainingSet, best_of
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.terms import Terms
 
@@ -26,46 +26,46 @@ _WORK = 2e9  # for one step, in the units of `Ensemble.work`
 _STEPS, _TRIMS = (40, 20), 4
 
 
-def polished(rehearsal: Rehearsal, steady: Steady, start: Proposal) -> Proposal | None:
+def polished(training: TrainingSet, steady: MeanField, start: Proposal) -> Proposal | None:
     """The better of `start` and its polished form; None if no control is free, or the model is too large for this."""
-    problem, schedule, count = steady.problem, start.plan.schedule, len(rehearsal.draws)
+    problem, schedule, count = steady.problem, start.plan.schedule, len(training.draws)
     if all(control.policy.decisions != "continuous" for control in problem.controls):
         return None
     settled = {c.name: schedule.rows(c.rows) for c in problem.controls if c.policy.decisions == "discrete"}
     grid = Grid(Terms(problem.fixing(settled)), steady.ensemble.stepping)
     most = max(_KNOTS, _KNOTS_A_CONTROL * len(np.unique(grid.row)))
-    shares, runs = (np.maximum(rehearsal.aim, 0) + 0.5) / count, _WORK / steady.ensemble.work
+    shares, runs = (np.maximum(training.aim, 0) + 0.5) / count, _WORK / steady.ensemble.work
     if not grid.count or not shares.size or runs < _LEAST_POOL + min(most, grid.count) * EDGE_DRAWS:
         return None
     pool = int(min(max(_POOL, _IN_THE_TAIL / shares.min()), count, runs / 2))
-    gauge = Gauge(steady.ensemble, grid, steady.p[:, :pool], shares, steady.trial(schedule, start.trial))
+    quantile = SmoothedQuantile(steady.ensemble, grid, steady.p[:, :pool], shares, steady.trial(schedule, start.trial))
     decisions, proposals = grid.decisions(schedule), [start]
     for number in range(len(_STEPS) + _TRIMS):
         if progress.seconds_left() < 0:
             break
         progress.report(f"Polishing the plan, round {number + 1}")
         trial, trims = proposals[-1].trial, number - len(_STEPS)
-        edges = np.nan_to_num(trial.relative_edge(rehearsal.aim), posinf=1.0)
+        edges = np.nan_to_num(trial.relative_edge(training.aim), posinf=1.0)
         if trims < 0:
             knots = Knots(grid, decisions, most)
-            decisions = Descent(gauge, knots, decisions, edges).descend(_STEPS[number])
+            decisions = Descent(quantile, knots, decisions, edges).descend(_STEPS[number])
         else:
             # A limit that goes on failing is pushed further each time.
             edges *= np.where(trial.failing, 1 + 0.4 * trims, 1.0)
-            decisions = Descent(gauge, knots, decisions, edges).trim()
+            decisions = Descent(quantile, knots, decisions, edges).trim()
         schedule = grid.schedule(decisions := grid.tidy(decisions))
-        trial = rehearsal.trial(schedule)
+        trial = training.trial(schedule)
         proposals.append(Proposal(replace(start.plan, schedule=schedule), schedule, trial))
         stuck = trial.far_off or (trims >= 0 and trial.standing == proposals[-2].trial.standing)
-        if stuck or (number and trial.holds and (trims > 0 or rehearsal.spent(trial).any())):
+        if stuck or (number and trial.holds and (trims > 0 or training.spent(trial).any())):
             break
     best = best_of(proposals)
     if best is start or not best.trial.holds or not problem.objective:
         return best
-    decisions, edges = grid.decisions(best.plan.schedule), best.trial.relative_edge(rehearsal.aim)
-    pressures = Descent(gauge, knots, decisions, edges).pressures()
+    decisions, edges = grid.decisions(best.plan.schedule), best.trial.relative_edge(training.aim)
+    pressures = Descent(quantile, knots, decisions, edges).pressures()
     return replace(
-        best, plan=replace(best.plan, prices=_prices(problem, pressures / best.trial.sizes_at(rehearsal.aim)))
+        best, plan=replace(best.plan, prices=_prices(problem, pressures / best.trial.sizes_at(training.aim)))
     )
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.optimize.nlp.defect_correction import Settled, resolve, settle
 from epiplan.optimize.nlp.engine import Engine
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.settling import Settled, resolve, settle
 from epiplan.optimize.nlp.stage import Setting
 
 _ALLOWANCE = 1e-3
@@ -14,7 +14,7 @@ _SOON = 0.05  # of a control's periods
 _FEW_STAGES = 400
 
 
-def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
+def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     """Evens out each stretch of chatter, then finds the nearest plan to that which holds."""
     form, cost = engine.formulation, settled.verdict.cost
     grid, allowed = form.grid, _ALLOWANCE * abs(cost)
@@ -23,14 +23,14 @@ def calmed(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < _FEW_STAGES else 3))
     if not marked.size:
         return settled
-    believed, even = form.sketcher(decisions, setting).cost, _evened(grid, decisions, marked)
+    believed, even = form.runner(decisions, setting).cost, _evened(grid, decisions, marked)
     for strength in (30.0, 3.0, 0.3):
         aim = settled.aim.pulled(grid, even, strength)
         point = resolve(engine, settled.point, aim, setting, "near")
         calmer = point.z[: grid.count]
         if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
             break
-        if form.sketcher(calmer, setting).cost <= believed + allowed:
+        if form.runner(calmer, setting).cost <= believed + allowed:
             calm = settle(engine, point, aim, setting)
             if calm and calm.verdict.holds and calm.verdict.cost <= cost + allowed:
                 return calm

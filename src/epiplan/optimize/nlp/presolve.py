@@ -7,8 +7,8 @@ import numpy as np
 from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.level import Level, is_large
+from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales
-from epiplan.optimize.nlp.sketch import Sketch, Sketcher
 from epiplan.optimize.nlp.stage import Setting, Stage
 from epiplan.optimize.nlp.steering import steered
 from epiplan.optimize.nlp.terms import Terms
@@ -21,14 +21,14 @@ _COARSE_PERIODS = 50
 
 
 @dataclass(frozen=True)
-class Survey:
-    """`sketches` are on the coarse level, and begin with rest and full strength. `ranked` has the best first."""
+class Presolve:
+    """`rollouts` are on the coarse level, and begin with rest and full strength. `ranked` has the best first."""
 
     fine: Level
     coarse: Level
-    sketches: list[Sketch]
-    ranked: list[Sketch]
-    steering: Sketch | None
+    rollouts: list[Rollout]
+    ranked: list[Rollout]
+    steering: Rollout | None
     spread: float
     typical_cost: float
 
@@ -37,8 +37,8 @@ class Survey:
         size = max(min(abs(cost), self.spread), 1e-6 * self.spread) if cost else 0.1 * self.spread
         return size or abs(cost) or 1.0
 
-    def led_by(self, sketch: Sketch) -> "Survey":
-        return replace(self, sketches=[*self.sketches, sketch], ranked=[sketch, *self.ranked])
+    def led_by(self, rollout: Rollout) -> "Presolve":
+        return replace(self, rollouts=[*self.rollouts, rollout], ranked=[rollout, *self.ranked])
 
 
 def _fine_grid(terms: Terms, refinement: float) -> tuple[Grid, Stepping, Stepping]:
@@ -49,38 +49,38 @@ def _fine_grid(terms: Terms, refinement: float) -> tuple[Grid, Stepping, Steppin
     return Grid(terms, stepping), stepping, rough
 
 
-def survey(at_rest: Verdict, widely: bool, refinement: float = 1.0) -> Survey | None:
+def presolve(at_rest: Verdict, widely: bool, refinement: float = 1.0) -> Presolve | None:
     """None if nothing is left to decide. Unless `widely`, there is no coarse level, and only constant plans are run."""
     problem = at_rest.run.problem
     terms, model = Terms(problem), problem.model
     grid, stepping, rough = _fine_grid(terms, refinement)
     if not grid.count:
         return None
-    exact = Sketcher(Stage(terms, stepping.method), grid)
+    exact = RolloutRunner(Stage(terms, stepping.method), grid)
     cheaply = widely and not is_large(exact)
     quick = _coarsened(exact, stepping, rough) if cheaply else exact
     state = at_rest.run.states_at(np.array([problem.clock.today]))[:, 0]
     setting = Setting(state, model.nominal, quick.grid.base, model.held)
     plans = [*starts.constant_plans(quick.grid), *(starts.varied_plans(quick.grid) if cheaply else ())]
-    sketches = [quick(plan, replace(setting, width=1e-4)) for plan in plans]
-    scales = learn_scales(quick, sketches, setting)
+    rollouts = [quick(plan, replace(setting, width=1e-4)) for plan in plans]
+    scales = learn_scales(quick, rollouts, setting)
     fine = Level(exact, scales, setting)
     coarse = fine if quick is exact else Level(quick, scales, setting)
 
-    sketches += filter(None, [starts.early_release(coarse) if cheaply else None])
-    ranked = starts.ranked(coarse, sketches)
-    steering = steered(coarse, sketches[0], ranked[0]) if widely and ranked else None
+    rollouts += filter(None, [starts.early_release(coarse) if cheaply else None])
+    ranked = starts.ranked(coarse, rollouts)
+    steering = steered(coarse, rollouts[0], ranked[0]) if widely and ranked else None
     if steering:
-        sketches.append(steering)
-        ranked = starts.ranked(coarse, sketches)
-    costs = sorted(sketch.cost for sketch in ranked) or [0.0]
+        rollouts.append(steering)
+        ranked = starts.ranked(coarse, rollouts)
+    costs = sorted(rollout.cost for rollout in ranked) or [0.0]
     # The dearest few may have blown up, and a spread far below the cost is rounding.
     spread = max(costs[9 * len(costs) // 10] - costs[0], 1e-6 * abs(costs[0]))
     typical = ranked[0].cost if ranked and coarse.breach(ranked[0]) == 0 else costs[len(costs) // 2]
-    return Survey(fine, coarse, sketches, ranked, steering, spread, typical)
+    return Presolve(fine, coarse, rollouts, ranked, steering, spread, typical)
 
 
-def _coarsened(fine: Sketcher, stepping: Stepping, rough: Stepping) -> Sketcher:
+def _coarsened(fine: RolloutRunner, stepping: Stepping, rough: Stepping) -> RolloutRunner:
     problem, stage = fine.terms.problem, fine.stage
     if problem.clock.step and fine.grid.size > 6 * _COARSE_PERIODS:
         # Many short steps are close to differential equations, which can take long ones.
@@ -90,4 +90,4 @@ def _coarsened(fine: Sketcher, stepping: Stepping, rough: Stepping) -> Sketcher:
     elif rough.method is stepping.method:
         stepping = rough
     grid = Grid(fine.terms, stepping, max(_COARSE_PERIODS, 0.5 * problem.end / stepping.longest))
-    return Sketcher(stage, grid) if grid.size < 0.6 * fine.grid.size else fine
+    return RolloutRunner(stage, grid) if grid.size < 0.6 * fine.grid.size else fine

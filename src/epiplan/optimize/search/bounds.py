@@ -10,29 +10,29 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
 from epiplan.optimize.search.intervals import Intervals, Range
-from epiplan.simulation.batch import Batch, Runs
+from epiplan.simulation.simulator import Runs, Simulator
 
 _MOST_STATES = 200  # finding which stay positive takes memory by their square
 
 
-class Outlook:
+class Bounds:
     """Ranges of expressions of totals at the end of the run.
 
     A peak can only rise; so can an integral of what is never negative, and a compartment that nobody leaves.
     """
 
-    def __init__(self, batch: Batch, roots: Sequence[Node]) -> None:
-        self._batch, self._roots, problem = batch, Intervals(roots), batch.problem
+    def __init__(self, simulator: Simulator, roots: Sequence[Node]) -> None:
+        self._simulator, self._roots, problem = simulator, Intervals(roots), simulator.problem
         self._inputs = _input_ranges(problem)
         (rates,) = Intervals([problem.model.rates])(self._inputs)
         self._rising, self._falling = rates[0] >= 0, rates[1] <= 0
         totals = graph.totals_in(roots)
-        self._positions = {total: batch.totals.index(total) for total in totals}
+        self._positions = {total: simulator.totals.index(total) for total in totals}
         self._curves = {total: Intervals([total.args[0]]) for total in totals}
         self._ever = {total: curve(self._inputs)[0] for total, curve in self._curves.items()}
 
     def __call__(self, runs: Runs) -> list[Range]:
-        totals = {total: self._total(total, runs.tallies[index], runs) for total, index in self._positions.items()}
+        totals = {total: self._total(total, runs.totals[index], runs) for total, index in self._positions.items()}
         return self._roots(self._inputs, totals)
 
     def _total(self, total: Node, so_far: Array, runs: Runs) -> Range:
@@ -86,14 +86,14 @@ def _never_negative(problem: Problem, ranges: dict[str, Range]) -> Array:
 class CostSoFar:
     """The cost if the run ended now: no bound, but a fair way to compare runs that are in much the same state."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch, self._cost = batch, Program([batch.problem.cost])
-        totals = graph.totals_in([batch.problem.cost])
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._cost = simulator, Program([simulator.problem.cost])
+        totals = graph.totals_in([simulator.problem.cost])
         self._finals = {total: Program(total.args) for total in totals if total.data.kind == "final"}
 
     def __call__(self, runs: Runs) -> Array:
-        totals = dict(zip(self._batch.totals, runs.tallies, strict=True))
+        totals = dict(zip(self._simulator.totals, runs.totals, strict=True))
         for total, curve in self._finals.items():
             if runs.t < total.data.end:
-                totals[total] = curve(None, **self._batch.inputs(runs))[0]
+                totals[total] = curve(None, **runs.inputs(self._simulator.problem.model.held))[0]
         return np.nan_to_num(self._cost(totals, p=runs.p)[0][0], nan=0.0, posinf=0.0, neginf=0.0)

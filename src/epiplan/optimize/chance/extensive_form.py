@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.model import graph
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array, Node
-from epiplan.model.groups import Grouping, Quantity
+from epiplan.model.groups import Grouping
 from epiplan.model.model import Model
 from epiplan.model.problem import Limit, Problem
 from epiplan.model.schedule import Schedule
@@ -41,7 +41,7 @@ def stacked(problem: Problem, futures: list[Future], margins: Array, leniency: f
     `leniency` inflates the size of the limits that vary, so that a plan which must break some spares the others.
     """
     model, states, ruled = problem.model, problem.model.initial.size, futures[0].ruled
-    compartments: dict[str, Quantity] = {}
+
     initials, rates, objective = [], [], graph.constant(0.0)
     limits = [limit for limit in problem.limits if not varies(limit.gap, ruled)]
     varying = [(limit, rows) for limit, rows in _rows(problem) if varies(limit.gap, ruled)]
@@ -52,16 +52,16 @@ def stacked(problem: Problem, futures: list[Future], margins: Array, leniency: f
         initials.append(initial)
         rates.append(rate)
         objective = objective + own * future.weight if future.weight else objective
-        for name, quantity in model.compartments.items():
-            node = graph.leaf("x", index * states + quantity.node.data, quantity.node.size)
-            compartments[f"{name} (future {index + 1})"] = Quantity(node, quantity.by)
+
         for number, (limit, rows) in enumerate(varying):
             left, right, terms = sides[3 * number : 3 * number + 3]
             right = right - graph.constant(limit.sign * margins[rows]) if margins[rows].any() else right
             copy = replace(limit, left=left, right=right, terms=terms * leniency if leniency != 1 else terms)
             limits += _only(copy, np.flatnonzero(future.keeps[rows]), index)
     held = Schedule.stack([model.held, *(course for future in futures for course in future.ruled.values())])
-    copies = Model(compartments, graph.stack(initials), graph.stack(rates), held, (), np.empty(0), (), {})
+    owners = tuple(f"{name} (future {index + 1})" for index in range(len(futures)) for name in model.owners)
+    initial, rate = graph.stack(initials), graph.stack(rates)
+    copies = Model({}, initial, rate, held, (), np.empty(0), (), {}, owners, begins=model.begins)
     shared = problem.objective if not problem.objective or not varies(problem.objective, ruled) else objective
     return replace(problem, model=copies, objective=shared, limits=tuple(limits), figures={})
 

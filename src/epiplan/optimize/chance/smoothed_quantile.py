@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from epiplan.model.draws import Draws
 from epiplan.model.graph import Array
-from epiplan.optimize.chance.rehearsal import Trial
+from epiplan.optimize.chance.training import Trial
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.simulation.batch import Batch, Runs
+from epiplan.simulation.closed_loop import OpenLoop, simulate
 from epiplan.simulation.ensemble import Ensemble, Outcomes
+from epiplan.simulation.simulator import Runs, Simulator
 
 EDGE_DRAWS = 120
 _COST_DRAWS = 60
@@ -15,7 +15,7 @@ _NUDGE = 1e-5
 _FAR = -0.3  # a limit with this much room needs only a rough slope
 
 
-class Gauge:
+class SmoothedQuantile:
     """The edge is a weighted mean over the draws that rank near it, so its slope is the mean of their slopes.
 
     A single quantile would jump from draw to draw. `shares` is the part of the draws that each entry may give up.
@@ -65,23 +65,21 @@ class Gauge:
         for first in range(0, plans.shape[1], at_once):
             some = plans[:, first : first + at_once]
             p = np.tile(self._p[:, draws], some.shape[1])
-            batch = self._ensemble.batch(Draws(p), 0)
+            simulator = self._ensemble.simulator()
             controls = np.stack([grid.controls(plan) for plan in some.T], axis=2)
-            excess, size, cost, extras = batch.values(self._follow(batch, p, controls, len(draws)))
+            excess, size, cost, extras = simulator.values(self._follow(simulator, p, controls, len(draws)))
             rows = [cost, np.minimum(Outcomes(excess, size, cost, extras).relative, 10.0)]
             table = np.vstack([np.broadcast_to(each, (len(each), p.shape[1])) for each in rows])
             parts.append(table.reshape(len(table), -1, len(draws)))
         return np.concatenate(parts, axis=1)
 
-    def _follow(self, batch: Batch, p: Array, controls: Array, repeats: int) -> Runs:
+    def _follow(self, simulator: Simulator, p: Array, controls: Array, repeats: int) -> Runs:
         """`controls` is by (control, stage, plan)."""
         times = self._grid.times
-        runs = batch.follow(batch.start(p), float(times[0]), self._grid.problem.rest)
+        runs = simulate(simulator, simulator.start(p), self._grid.problem.rest, float(times[0]))
         switches = np.flatnonzero(np.append(True, (controls[:, 1:] != controls[:, :-1]).any(axis=(0, 2))))
-        for stage, until in zip(switches, np.append(times[switches[1:]], times[-1]).tolist(), strict=True):
-            u = controls[:, stage]
-            runs = batch.advance(runs, until, np.repeat(u, repeats, axis=1) if u.shape[1] > 1 else u)
-        return runs
+        plans = OpenLoop(times[switches], controls[:, switches], repeats)
+        return simulate(simulator, runs, plans, float(times[-1]))
 
 
 def _kernel(centre: float, count: int, most: int) -> tuple[Array, Array]:

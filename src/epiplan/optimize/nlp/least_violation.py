@@ -8,39 +8,39 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
 from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.defect_correction import Settled, excesses, settle
 from epiplan.optimize.nlp.engine import Aim, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.level import Level
-from epiplan.optimize.nlp.settling import Settled, excesses, settle
-from epiplan.optimize.nlp.shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.optimize.nlp.starts import choose_starts
-from epiplan.optimize.nlp.survey import Survey
 from epiplan.verify.judge import Verdict
 
 _ROOM = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
 
 
-def with_least_excess(survey: Survey) -> tuple[Survey, bool]:
-    """The survey, led by the plan of least excess on the coarse grid, and whether that plan holds there."""
-    level, found = survey.coarse, list[tuple[float, Array]]()
-    for plan in [survey.ranked[0].decisions, *choose_starts(level, survey.sketches, 4)]:
+def with_least_excess(presolve: Presolve) -> tuple[Presolve, bool]:
+    """The presolve, led by the plan of least excess on the coarse grid, and whether that plan holds there."""
+    level, found = presolve.coarse, list[tuple[float, Array]]()
+    for plan in [presolve.ranked[0].decisions, *choose_starts(level, presolve.rollouts, 4)]:
         point, excess = _least_excess(level, plan, "far" if found else "near", 1e-3)
         found += [(excess, point.z[: level.grid.count])] if point.converged else []
         if (point.converged and excess < TOLERANCE) or progress.seconds_left() < 0:
             break
     if not found:
-        return survey, False
+        return presolve, False
     excess, decisions = min(found, key=lambda pair: pair[0])
-    return survey.led_by(level.sketch(decisions)), excess < TOLERANCE
+    return presolve.led_by(level.rollout(decisions)), excess < TOLERANCE
 
 
-def least_breaching(survey: Survey, start: Schedule | None, thorough: bool) -> Verdict | None:
+def least_breaching(presolve: Presolve, start: Schedule | None, thorough: bool) -> Verdict | None:
     """None if the search fails, which says nothing of whether a plan exists."""
     progress.report("looking for the least breach")
-    level, start = survey.fine, start or survey.coarse.grid.schedule(survey.ranked[0].decisions)
+    level, start = presolve.fine, start or presolve.coarse.grid.schedule(presolve.ranked[0].decisions)
     point, _ = _least_excess(level, level.decisions(start), "near", 1e-6)
-    settled = _least_breach(level, point, survey.size(survey.typical_cost), thorough) if point.converged else None
+    settled = _least_breach(level, point, presolve.size(presolve.typical_cost), thorough) if point.converged else None
     if settled is None:
         return None
     believed_to_hold = settled.point.z[level.engine(elastic=True).formulation.excess].max(initial=0.0) < TOLERANCE
