@@ -9,9 +9,9 @@ import pytest
 
 from epiplan import InputError, load
 from epiplan.web.library import Library
+from epiplan.web.lru_cache import LruCache
 from epiplan.web.messages import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from epiplan.web.server import _listen
-from epiplan.web.shelf import Shelf
 
 OUTSIDE = "outside the folder that may be read"
 
@@ -68,12 +68,12 @@ def test_sizes_are_limited_whether_declared_or_not(server, path, most):
 
 
 def test_what_is_kept_in_memory_is_limited():
-    shelf = Shelf(10)
-    shelf.put("a", b"1234")
-    shelf.put("b", b"1234")
-    shelf.get("a")
-    shelf.put("c", b"1234")
-    assert [shelf.get(key) for key in "abc"] == [b"1234", None, b"1234"]
+    cache = LruCache(10)
+    cache.put("a", b"1234")
+    cache.put("b", b"1234")
+    cache.get("a")
+    cache.put("c", b"1234")
+    assert [cache.get(key) for key in "abc"] == [b"1234", None, b"1234"]
 
 
 def test_a_scenario_reads_the_served_folder_its_uploads_and_what_it_named(server):

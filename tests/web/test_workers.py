@@ -12,7 +12,8 @@ from web.serving import serving
 from web.worker_tasks import crash, own_id, report_forever, sleep_forever
 
 from epiplan import SolverError
-from epiplan.web.pool import Pool
+from epiplan.web.async_pool import AsyncPool
+from epiplan.web.tasks import warm_up
 
 
 def test_the_pool_outlasts_tasks_that_are_given_up_hang_or_crash(monkeypatch):
@@ -28,7 +29,7 @@ def test_the_pool_outlasts_tasks_that_are_given_up_hang_or_crash(monkeypatch):
             await asyncio.sleep(0.05)
 
     async def story():
-        pool = Pool()
+        pool = AsyncPool(warm_up)
         run = partial(pool.run, listener=lambda event: None)
         try:
             polite, kept = await begun(pool, report_forever)
@@ -42,7 +43,7 @@ def test_the_pool_outlasts_tasks_that_are_given_up_hang_or_crash(monkeypatch):
                 await run(crash)
             last = psutil.Process(await run(own_id))
         finally:
-            await pool.close()
+            pool.close()
         assert not kept.is_running() and not last.is_running()
 
     asyncio.run(asyncio.wait_for(story(), 300))

@@ -9,6 +9,7 @@ from epiplan.model import graph
 from epiplan.model.agent import Observation
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Node
+from epiplan.model.schedule import Schedule
 from epiplan.policies.discrete import JointAgent
 
 
@@ -22,7 +23,7 @@ class StatedRule:
         feedback = timeline.feedback
         self._timeline, self._observer, laws = timeline, observer, feedback.laws
         agents = [law.agent(np.array([[gene.high for gene in law.genes]])) for law in laws]
-        self._agent, self._taken = JointAgent(agents, timeline.controls), 0
+        self._agent, self._taken = JointAgent(agents, Schedule.constant(np.full(timeline.controls, np.nan))), 0
         # The reports follow the open parameters in p.
         firsts = len(feedback.problem.model.nominal) + np.cumsum([0, *(len(each.names) for each in feedback.reports)])
         told = {

@@ -3,44 +3,72 @@
 import hashlib
 import pickle
 import threading
-from dataclasses import astuple
-from typing import Any
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 
 from epiplan.errors import InputError, Place
-from epiplan.inference.estimate import Estimate, estimate
+from epiplan.inference.estimate import Estimate, estimate, posterior
 from epiplan.inference.optimum import moves_a_switch
 from epiplan.inference.report import fit_keys, holdout_score, predictive_bands
 from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
+from epiplan.records.record import Json
 from epiplan.scenario.fit import FitSpec
 
 _KEPT = 8
-_recent: dict[bytes, tuple[Estimate, Array]] = {}
+_Value = TypeVar("_Value")
+_recent: dict[bytes, object] = {}
 _lock = threading.Lock()
 
 
-def fitted(spec: FitSpec, holdout: float | None = None) -> tuple[Estimate, dict[str, Any]]:
-    """The estimate, and its keys of the result."""
-    cutoff = np.inf if holdout is None else _cutoff(spec, holdout)
-    key = _fingerprint(spec, cutoff)
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """`estimate` is of [fit.parameters] alone. `joint` adds the assumed parameters, as `names` lists; draws are its."""
+
+    estimate: Estimate
+    joint: Estimate
+    names: tuple[str, ...]
+    bands: Array
+
+
+def fitted(spec: FitSpec, holdout: float | None = None) -> tuple[Fitted, Json]:
+    """The fit, and its keys of the result."""
+    cutoff = holdout_cutoff(spec, holdout)
+    with np.errstate(all="ignore"):  # trial values may overflow; such points are judged by their cost
+        whole = spec.with_assumptions() if spec.assumed else spec
+        found = remembered(
+            _fingerprint(whole, cutoff) + bytes([len(spec.names) % 256]), lambda: _fit(spec, whole, cutoff)
+        )
+        keys = fit_keys(spec, found.estimate, found.bands)
+    return found, keys if holdout is None else {**keys, "holdout": holdout_score(keys["observations"], holdout)}
+
+
+def _fit(spec: FitSpec, whole: FitSpec, cutoff: float) -> Fitted:
+    found = estimate(spec, cutoff)
+    joint = posterior(whole, found.values, cutoff) if len(whole.names) > len(spec.names) else found
+    return Fitted(found, joint, whole.names, predictive_bands(joint))
+
+
+def remembered(key: bytes, work: Callable[[], _Value]) -> _Value:
+    """The result of `work`, from a cache of those least recently used."""
     with _lock:
         known = _recent.pop(key, None)
-    with np.errstate(all="ignore"):  # trial values may overflow; such points are judged by their cost
-        if not known:
-            found = estimate(spec, cutoff)
-            known = found, predictive_bands(found)
-        keys = fit_keys(spec, *known)
+    known = known or work()
     with _lock:
         _recent[key] = known
         if len(_recent) > _KEPT:
             del _recent[next(iter(_recent))]
-    return known[0], keys if holdout is None else {**keys, "holdout": holdout_score(keys["observations"], holdout)}
+    return cast(_Value, known)
 
 
-def _cutoff(spec: FitSpec, holdout: float) -> float:
+def holdout_cutoff(spec: FitSpec, holdout: float | None) -> float:
+    """The time after which rows are held out."""
+    if holdout is None:
+        return np.inf
     clock, place = spec.scenario.problem.clock, Place(key="--holdout")
     if isinstance(holdout, bool) or not isinstance(holdout, int | float | np.number) or not holdout > 4 * SAME_MOMENT:
         raise InputError(f"cannot hold out {holdout!r}", f"Give a positive number of {clock.unit}s.", place)
@@ -64,7 +92,7 @@ def _fingerprint(spec: FitSpec, cutoff: float) -> bytes:
         [order[root] for root in roots],
         [(course.times[reached], course.values[:, reached]) for course, reached in courses],
         [(series.kind, series.noise, astuple(series.rows)) for series in spec.series],
-        (spec.low, spec.high, spec.start, problem.clock.step, cutoff),
+        (spec.low, spec.high, spec.start, spec.priors, problem.clock.step, cutoff),
         # The compiled model does not show how a moment depends on the parameters.
         spec.scenario.provenance() if moves_a_switch(spec, problem, nodes) else None,
     ]

@@ -1,6 +1,6 @@
 """A finished fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,10 @@ from epiplan.inference.likelihood import Likelihood, Score
 from epiplan.inference.multistart import SAME_COST
 from epiplan.inference.optimum import finish, search
 from epiplan.inference.profile_likelihood import Profiles
-from epiplan.inference.sampler import Sampler
+from epiplan.inference.sampler import ANCHORS, Sampler
 from epiplan.model.graph import Array
 from epiplan.scenario.fit import FitSpec
+from epiplan.scenario.fit_parameters import Unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +47,14 @@ class Estimate:
 
     @cached_property
     def _sampler(self) -> Sampler:
+        return self.sampler(ANCHORS)
+
+    def sampler(self, anchors: int) -> Sampler:
+        """With fewer `anchors`, a curved ridge of the likelihood is followed more roughly, and sooner."""
         approximations = [
             Laplace(self.likelihood, each, self.likelihood.score(self.likelihood.means(each.z))) for each in self.rivals
         ]
-        return Sampler(self.likelihood, [self.laplace, *approximations])
+        return Sampler(self.likelihood, [self.laplace, *approximations], anchors)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Joint draws inside the bounds, with a row for each parameter."""
@@ -74,6 +79,18 @@ def estimate(spec: FitSpec, cutoff: float) -> Estimate:
     others = (descend(likelihood.point, each.z, 1e-7, most=3) for each in close)
     rivals = [point for point in others if _widens(ends, point, best, likelihood)]
     return Estimate(likelihood, best, means, ends, tuple(rivals))
+
+
+def posterior(spec: FitSpec, near: Array, cutoff: float) -> Estimate:
+    """The optimum that a descent from the values `near` reaches, without intervals: enough to draw from."""
+    likelihood, optima = search(replace(spec, unknowns=_started(spec, near)), cutoff, widely=False)
+    best, means = finish(spec, likelihood, optima[0].z)
+    return Estimate(likelihood, best, means, np.array([best.z, best.z]), ())
+
+
+def _started(spec: FitSpec, values: Array) -> tuple[Unknown, ...]:
+    known = (replace(each, start=value) for each, value in zip(spec.unknowns, values.tolist(), strict=False))
+    return (*known, *spec.unknowns[len(values) :])
 
 
 def _widens(ends: Array, point: Point, best: Point, likelihood: Likelihood) -> bool:

@@ -19,8 +19,10 @@ class Laplace:
         # rises only in a line. The observed information does not, and is the same on average.
         rare = likelihood.counts & (score.means < 1)
         information = np.where(rare, likelihood.observed / score.means, 1.0) / score.variances
+        ranged = (score.seen - score.means) ** 2 / score.variances**2 / np.maximum(score.residuals**2, 1e-6)
+        information = np.where(likelihood.margin > 0, ranged, information)
         self.weights = np.where(likelihood.used, np.sqrt(information / likelihood.widening), 0.0)
-        self.weighted = self.weights[:, None] * self.slopes
+        self.weighted = np.vstack([self.weights[:, None] * self.slopes, likelihood.prior(point.z)[1]])
         # A square root of the covariance. What the data leave open gets a spread as wide as the box.
         self.root = np.linalg.inv(triangle(np.vstack([self.weighted, np.eye(len(point.z))])))
         self._pull = point.gradient / likelihood.widening
@@ -43,7 +45,9 @@ class Laplace:
         return rng.permutation(np.vstack([kept, self._by_gibbs(count - len(kept), rng)]))
 
     def _by_gibbs(self, count: int, rng: np.random.Generator) -> Array:
-        """For when little of the laplace is inside: a chain for each draw, which moves along one line at a time."""
+        """For when little of the Laplace approximation is inside: a chain for each draw, which moves along one line at
+        a time.
+        """
         z, precision = self.point.z, self.weighted.T @ self.weighted + np.eye(len(self.point.z))
         # With the most confined coordinates first, the later lines run along the bounds and not into them.
         order = np.lexsort([-np.abs(self._pull), np.minimum(z, 1 - z) / np.linalg.norm(self.root, axis=1)])

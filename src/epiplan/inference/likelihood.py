@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.inference.coordinates import Coordinates
 from epiplan.inference.levenberg_marquardt import Point
-from epiplan.inference.noise import LEAST_MEAN, NOISES, Noise
+from epiplan.inference.noise import LEAST_MEAN, NOISES, Noise, censored
 from epiplan.inference.predictor import Predictor
 from epiplan.model.graph import Array
 from epiplan.scenario.fit import FitSpec
@@ -31,13 +31,17 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """Each array has an entry for every observation, held out or not. Residuals are signed roots of deviances."""
+    """Each array has an entry for every observation, held out or not. Residuals are signed roots of deviances.
+
+    `seen` are the observations, with each censored count as it is expected to be within its range.
+    """
 
     cost: float
     spreads: list[float]
     means: Array
     residuals: Array
     variances: Array
+    seen: Array
 
 
 class Likelihood:
@@ -48,6 +52,8 @@ class Likelihood:
         self.observed = np.concatenate([each.rows.values for each in spec.series])
         self.used = np.concatenate([each.rows.t <= cutoff for each in spec.series])
         self.counts = np.concatenate([np.full(len(each.rows), each.noise != "normal") for each in spec.series])
+        self.margin = np.concatenate([each.rows.margin for each in spec.series])
+        self._priors = [(index, prior) for index, prior in enumerate(spec.priors) if prior and prior.kind != "uniform"]
         self.parts, first = [], 0
         for each in spec.series:
             rows = slice(first, first + len(each.rows))
@@ -71,7 +77,18 @@ class Likelihood:
 
     def cost(self, z: Array) -> float:
         means = self.means(z)
-        return self.score(means).cost if self._sound(means) else np.inf
+        return self.score(means).cost + float(np.sum(self.prior(z)[0] ** 2)) / 2 if self._sound(means) else np.inf
+
+    def prior(self, z: Array) -> tuple[Array, Array]:
+        """The priors as further residuals, which are the parameters' normal scores, and their slopes."""
+        scores, slopes = np.zeros(len(self._priors)), np.zeros((len(self._priors), len(z)))
+        if self._priors:
+            nudges = np.where(z < 0.5, 1e-6, -1e-6)
+            values = self.coordinates.values(np.array([z, z + nudges]))
+            for row, (index, prior) in enumerate(self._priors):
+                scores[row], moved = prior.residual(values[:, index])
+                slopes[row, index] = (moved - scores[row]) / nudges[index]
+        return scores, slopes
 
     def point(self, z: Array) -> Point:
         means, slopes = self.with_slopes(z)
@@ -79,21 +96,31 @@ class Likelihood:
             return Point.failed(z)
         score = self.score(means)
         # The slope of a deviance residual. Unlike Fisher's weight it stays sensible when the model is far off.
-        gap, close = self.observed - score.means, np.abs(score.residuals) < 1e-3
+        gap, close = score.seen - score.means, np.abs(score.residuals) < 1e-3
         weights = np.where(close, score.variances**-0.5, gap / (score.variances * score.residuals))
-        weights = np.where(self.counts & (means < 0), 0.0, weights)
-        return Point.of(z, score.cost, score.residuals[self.used], -(weights[:, None] * slopes)[self.used])
+        weights = np.where((self.counts & (means < 0)) | (close & (self.margin > 0)), 0.0, weights)
+        scores, prior_slopes = self.prior(z)
+        slopes = np.vstack([-(weights[:, None] * slopes)[self.used], prior_slopes])
+        return Point.of(
+            z, score.cost + float(scores @ scores) / 2, np.append(score.residuals[self.used], scores), slopes
+        )
 
     def score(self, means: Array) -> Score:
         means = np.where(self.counts, np.maximum(means, 0.0) + LEAST_MEAN, means)
         cost, spreads, deviances, variances = 0.0, [], np.empty(len(means)), np.empty(len(means))
+        seen = self.observed.copy()
         for part in self.parts:
-            spread = part.noise.spread(self.observed[part.used], means[part.used])
+            ranged = part.rows.start + np.flatnonzero(self.margin[part.rows])
+            exact = part.used.start + np.flatnonzero(self.margin[part.used] == 0) if ranged.size else part.used
+            spread = part.noise.spread(seen[exact], means[exact]) if seen[exact].size else 0.0
             deviances[part.rows] = part.noise.deviance(self.observed[part.rows], means[part.rows], spread)
+            if ranged.size:
+                ends = (seen[ranged] + side * self.margin[ranged] for side in (-1, 1))
+                deviances[ranged], seen[ranged] = censored(next(ends), next(ends), means[ranged], spread)
             variances[part.rows] = part.noise.variance(means[part.rows], spread)
-            cost += part.noise.least_cost(self.observed[part.used], spread) + float(deviances[part.used].sum()) / 2
+            cost += part.noise.least_cost(seen[exact], spread) + float(deviances[part.used].sum()) / 2
             spreads.append(spread)
-        return Score(cost, spreads, means, np.sign(self.observed - means) * np.sqrt(deviances), variances)
+        return Score(cost, spreads, means, np.sign(seen - means) * np.sqrt(deviances), variances, seen)
 
     def _sound(self, means: Array) -> bool:
         return bool((np.abs(means[self.used]) < _LARGEST_MEAN).all())

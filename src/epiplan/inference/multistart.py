@@ -17,8 +17,8 @@ _FROM_EACH_CLOUD = 6
 _MOST_HOPS = 10
 
 
-def from_starts(likelihood: Likelihood, given: list[Array]) -> list[Point]:
-    """The optima, the best first."""
+def from_starts(likelihood: Likelihood, given: list[Array], widely: bool = True) -> list[Point]:
+    """The optima, the best first. Unless `widely`, only the first of the `given` values is tried."""
     optima: list[Point] = []
 
     def descend_from(z: Array) -> None:
@@ -27,7 +27,7 @@ def from_starts(likelihood: Likelihood, given: list[Array]) -> list[Point]:
 
     for z in _starts(likelihood, given):
         descend_from(z)
-        if len(optima) >= _LEAST_STARTS and _agreeing(optima) >= _AGREEING:
+        if not widely or (len(optima) >= _LEAST_STARTS and _agreeing(optima) >= _AGREEING):
             break
     if _agreeing(optima) < len(optima):
         # There are several optima, and the starts may have missed one that differs in a single parameter.

@@ -112,6 +112,19 @@ class NegativeBinomial(Poisson):
 NOISES: dict[str, Noise] = {"normal": Normal(), "poisson": Poisson(), "negative-binomial": NegativeBinomial()}
 
 
+def censored(low: Array, high: Array, means: Array, spread: float) -> tuple[Array, Array]:
+    """For counts known only to lie from `low` to `high`: the deviance, and the expected count given that range."""
+    from scipy.special import gammaln, logsumexp
+
+    counts = np.ceil(low)[:, None] + np.linspace(0, 1, int(min((high - low).max(), 500)) + 1) * (high - low).max()
+    means, size = means[:, None], 1 / max(spread, 1e-9)
+    logs = gammaln(counts + size) - gammaln(size) - counts * np.log(size) if spread else 0.0
+    logs = logs - gammaln(counts + 1) + counts * np.log(means) - (counts + size) * np.log1p(means / size)
+    logs = np.where(counts <= high[:, None] + 1e-9, logs + np.log(max((high - low).max() / 500, 1.0)), -np.inf)
+    chance = logsumexp(logs, axis=1)
+    return np.maximum(-2 * chance, 0.0), (np.exp(logs - chance[:, None]) * counts).sum(axis=1)
+
+
 def _divergence(a: Array, b: Array) -> Array:
     """a log(a / b) - a + b, without cancellation when the two are close."""
     ratio = (a - b) / b

@@ -25,13 +25,13 @@ _ROUNDING = 0.03
 _FIRST_STEPS = 1000
 
 
-def search(spec: FitSpec, cutoff: float) -> tuple[Likelihood, list[Point]]:
+def search(spec: FitSpec, cutoff: float, widely: bool = True) -> tuple[Likelihood, list[Point]]:
     """The likelihood that was searched, and the optima found on it, the best first."""
     problem, nodes = spec.observed_model()
     values = _runnable(spec)
     if problem.model.reads_lag(*nodes) or moves_a_switch(spec, problem, nodes):
         likelihood = Likelihood(spec, Replayed(spec), cutoff)
-        return likelihood, from_starts(likelihood, [values])
+        return likelihood, from_starts(likelihood, [values], widely)
     watched = counting(problem, [node for node, each in zip(nodes, spec.series, strict=True) if each.kind != "level"])
     needed, starts = choose_stepping(watched, _ACCURACY, values), [values]
     # A poor start may need steps far shorter than the answer does.
@@ -39,7 +39,7 @@ def search(spec: FitSpec, cutoff: float) -> tuple[Likelihood, list[Point]]:
     stepping = replace(needed, longest=max(needed.longest, affordable))
     while True:
         likelihood = Likelihood(spec, Stepped(spec, *_rounded(problem, nodes), stepping), cutoff)
-        optima = from_starts(likelihood, starts)
+        optima = from_starts(likelihood, starts, widely)
         best = likelihood.coordinates.values(optima[0].z) if np.isfinite(optima[0].cost) else values
         # Steps that are too long for the rates at the optimum may have held the search back.
         needed = choose_stepping(watched, _ACCURACY, best)

@@ -9,7 +9,8 @@ from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array, Node, Total
-from epiplan.scenario.fit import FitSpec, Series
+from epiplan.scenario.fit import FitSpec
+from epiplan.scenario.series import Series
 from epiplan.verify.judge import replay
 from epiplan.verify.run import Run
 
@@ -30,7 +31,9 @@ def replayed_means(spec: FitSpec, values: Array) -> Array:
     problem, nodes = spec.observed_model(values)
     whole = Total("integral", 0.0, problem.clock.length)
     run = replay(problem, problem.rest, [graph.total(whole, node) for node in nodes])
-    return np.concatenate([_read(run, node, series) for node, series in zip(nodes, spec.series, strict=True)])
+    return np.concatenate(
+        [_read(run, node, series) * series.rows.exposure for node, series in zip(nodes, spec.series, strict=True)]
+    )
 
 
 def _read(run: Run, node: Node, series: Series) -> Array:

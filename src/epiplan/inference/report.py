@@ -7,10 +7,13 @@ import numpy as np
 from epiplan.inference.diagnostics import doubts
 from epiplan.inference.estimate import Estimate
 from epiplan.inference.likelihood import Part
+from epiplan.inference.predictor import Replayed
 from epiplan.model.graph import Array
-from epiplan.scenario.fit import FitSpec, Series
+from epiplan.scenario.fit import FitSpec
+from epiplan.scenario.series import Series
 
-_DRAWS = 4000
+_REPORTS = 4000  # simulated for each row, around the runs of some draws
+_RUNS, _SLOW_RUNS, _ANCHORS = 400, 100, 50
 _ROWS_AT_ONCE = 500
 
 
@@ -41,6 +44,7 @@ def _observations(
         "high": bands[1, part.rows],
         "residual": estimate.score.residuals[part.rows],
         "held_out": ~estimate.likelihood.used[part.rows],
+        **({"margin": rows.margin} if rows.margin.any() else {}),
     }
     described = {"label": series.label, "model": series.model, "kind": series.kind, "noise": series.noise}
     return {**{key: np.array(column) for key, column in columns.items()}, **dates, **described, "spread": spread**0.5}
@@ -48,19 +52,20 @@ def _observations(
 
 def predictive_bands(estimate: Estimate) -> Array:
     """Where 95% of reports should fall, given the doubt in the parameters and the noise: a row for each end."""
-    likelihood, laplace, rng = estimate.likelihood, estimate.laplace, np.random.default_rng(0)
-    moves = (laplace.draw(_DRAWS, rng) - estimate.best.z).T
-    bands = np.empty((2, len(estimate.means)))
+    likelihood, rng = estimate.likelihood, np.random.default_rng(0)
+    slow = isinstance(likelihood.predictor, Replayed)
+    draws = estimate.sampler(_ANCHORS).draw(_SLOW_RUNS if slow else _RUNS, rng)
+    runs = np.column_stack([estimate.means, *(likelihood.means(z) for z in draws)])
+    runs = runs[:, np.isfinite(runs).all(axis=0) | (np.arange(runs.shape[1]) == 0)]
+    picks, bands = np.arange(_REPORTS) % runs.shape[1], np.empty((2, len(estimate.means)))
     for part, spread in zip(likelihood.parts, estimate.score.spreads, strict=True):
         freedom = likelihood.freedom(part)
-        unbiased = spread * part.count / freedom
         for first in range(part.rows.start, part.rows.stop, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, part.rows.stop))
-            means, shifts = np.nan_to_num(estimate.score.means[rows, None]), laplace.slopes[rows] @ moves
-            # For counts the second form is mean × exp(shift / mean) to second order, and stays above zero.
-            varied = shifts + (np.hypot(means, shifts) if likelihood.counts[first] else means)
-            reports = np.sort(part.noise.sample(varied, unbiased, freedom, rng))
-            bands[:, rows] = reports[:, [_DRAWS // 40, -1 - _DRAWS // 40]].T
+            means = np.nan_to_num(runs[rows][:, picks])
+            means = np.maximum(means, 0.0) if likelihood.counts[first] else means
+            reports = np.sort(part.noise.sample(means, spread * part.count / freedom, freedom, rng))
+            bands[:, rows] = reports[:, [_REPORTS // 40, -1 - _REPORTS // 40]].T
     return bands
 
 

@@ -11,16 +11,17 @@ from epiplan.inference.likelihood import Likelihood
 from epiplan.model.graph import Array
 
 _PROBES = 48
-_ANCHORS = 400
+ANCHORS = 400
 _WIDEST_SCATTER = 0.05
 
 
 class Sampler:
-    """Draws from a laplace for each optimum, in proportion to its mass."""
+    """Draws from a Laplace approximation for each optimum, in proportion to its mass."""
 
-    def __init__(self, likelihood: Likelihood, approximations: list[Laplace]) -> None:
+    def __init__(self, likelihood: Likelihood, approximations: list[Laplace], anchors: int = ANCHORS) -> None:
         self._sources = [
-            laplace if _is_straight(likelihood, laplace) else _Ridge(likelihood, laplace) for laplace in approximations
+            laplace if _is_straight(likelihood, laplace) else _Ridge(likelihood, laplace, anchors)
+            for laplace in approximations
         ]
         masses = np.array([np.linalg.slogdet(laplace.root)[1] - laplace.point.cost for laplace in approximations])
         self._shares = np.exp(masses - np.logaddexp.reduce(masses))
@@ -32,37 +33,37 @@ class Sampler:
 
 
 def _is_straight(likelihood: Likelihood, laplace: Laplace) -> bool:
-    """Whether the laplace's draws explain the data about as well as it supposes."""
+    """Whether the Laplace approximation's draws explain the data about as well as it supposes."""
     probes = laplace.draw(_PROBES, np.random.default_rng(0))
     return bool(np.mean([_excess(likelihood, laplace, z, z) for z in probes]) < 0.15 * len(laplace.point.z))
 
 
 def _excess(likelihood: Likelihood, laplace: Laplace, z: Array, aim: Array) -> float:
-    """How much worse `z` fits than the laplace supposes of `aim`."""
+    """How much worse `z` fits than the Laplace approximation supposes of `aim`."""
     return (likelihood.cost(z) - laplace.point.cost) / likelihood.widening - laplace.rise(aim)
 
 
-def _typical(laplace: Laplace, rng: np.random.Generator) -> Array:
+def _typical(laplace: Laplace, anchors: int, rng: np.random.Generator) -> Array:
     """A few draws, stretched to have the mean and covariance of many: chance would leave their spread 4% off."""
-    many = laplace.draw(25 * _ANCHORS, rng)
-    roots = [triangle(rows - rows.mean(axis=0)) / len(rows) ** 0.5 for rows in (many[:_ANCHORS], many)]
+    many = laplace.draw(25 * ANCHORS, rng)
+    roots = [triangle(rows - rows.mean(axis=0)) / len(rows) ** 0.5 for rows in (many[:anchors], many)]
     own, wanted = (root * np.sign(np.diag(root))[:, None] for root in roots)
-    few = many[:_ANCHORS] - many[:_ANCHORS].mean(axis=0)
+    few = many[:anchors] - many[:anchors].mean(axis=0)
     return np.clip(many.mean(axis=0) + few @ np.linalg.pinv(own) @ wanted, 0.0, 1.0)
 
 
 class _Ridge:
-    """Where the likelihood is a curved ridge, a laplace's draws fall off it and contradict the data.
+    """Where the likelihood is a curved ridge, a Laplace approximation's draws fall off it and contradict the data.
 
-    So some are moved until they predict what the laplace supposed (randomise, then optimise), and all draws are
-    scattered closely around those anchors, along the ridge.
+    So some are moved until they predict what the Laplace approximation supposed (randomise, then optimise), and all
+    draws are scattered closely around those anchors, along the ridge.
     """
 
-    def __init__(self, likelihood: Likelihood, laplace: Laplace) -> None:
-        self._likelihood, self._bell = likelihood, laplace
+    def __init__(self, likelihood: Likelihood, laplace: Laplace, wanted: int) -> None:
+        self._likelihood, self._laplace = likelihood, laplace
         rng, anchors = np.random.default_rng(0), [self._point(laplace.point.z, laplace.point.z)]
-        for count, aim in enumerate(_typical(laplace, rng)):
-            progress.report(f"Drawing from the fit: {count / _ANCHORS:.0%}")
+        for count, aim in enumerate(_typical(laplace, max(wanted, 2 * len(laplace.point.z)), rng)):
+            progress.report(f"Drawing from the fit: {count / wanted:.0%}")
             for start in (aim, laplace.point.z):
                 point = descend(partial(self._point, aim), start, 0.05, most=25)
                 if _excess(likelihood, laplace, point.z, aim) < 3 + len(aim) / 2:
@@ -76,11 +77,13 @@ class _Ridge:
             self._widest /= 2
 
     def _point(self, aim: Array, z: Array) -> Point:
-        laplace, used = self._bell, self._likelihood.used
+        laplace, used = self._laplace, self._likelihood.used
         means, slopes = self._likelihood.with_slopes(z)
-        departures = laplace.weights * (means - laplace.score.means) - laplace.weighted @ (aim - laplace.point.z)
-        residuals = np.append(departures[used], z - aim)
-        weighted = np.vstack([(laplace.weights[:, None] * slopes)[used], np.eye(len(z))])
+        (scores, prior_slopes), centre = self._likelihood.prior(z), self._likelihood.prior(laplace.point.z)[0]
+        moves = np.append(laplace.weights * (means - laplace.score.means), scores - centre)
+        used = np.append(used, np.ones(len(scores), dtype=bool))
+        residuals = np.append((moves - laplace.weighted @ (aim - laplace.point.z))[used], z - aim)
+        weighted = np.vstack([np.vstack([laplace.weights[:, None] * slopes, prior_slopes])[used], np.eye(len(z))])
         return Point.of(z, float(residuals @ residuals) / 2, residuals, weighted)
 
     def _strays(self, rng: np.random.Generator) -> bool:

@@ -12,7 +12,7 @@ from epiplan.model.clock import edges, ticks
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
 from epiplan.scenario.fit import FitSpec
-from epiplan.scenario.fit_rows import Rows
+from epiplan.scenario.rows import Rows
 from epiplan.simulation.stepping import Stepping, step_function
 from epiplan.simulation.symbolic import Buffered, as_function, input_symbols
 
@@ -41,6 +41,7 @@ class Stepped:
         for run in (self._plain, self._full):
             run.inputs[1][:] = given.ravel(order="F")
         self._steps = len(starts)
+        self._exposure = np.concatenate([each.rows.exposure for each in spec.series])[:, None]
 
     def means(self, values: Array) -> Array:
         return self._readings(self._plain, values)[:, 0]
@@ -56,7 +57,8 @@ class Stepped:
             run.inputs[0][:] = values
             table = (run.outputs[0] * (1.0 if run.run() else np.nan)).reshape(self._steps, -1, len(self._places))
         columns = zip(self._places, table.transpose(2, 0, 1), strict=True)
-        return np.concatenate([at.sums(column) if isinstance(at, _Share) else column[at] for at, column in columns])
+        read = [at.sums(column) if isinstance(at, _Share) else column[at] for at, column in columns]
+        return np.concatenate(read) * self._exposure
 
 
 class _Share:

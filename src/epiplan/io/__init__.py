@@ -7,7 +7,8 @@ whatever the caller asks for. What cannot be read in one way only is an `InputEr
 from epiplan.io.columns import Columns, read_columns
 from epiplan.io.labels import read_labels
 from epiplan.io.matrix import read_matrix
-from epiplan.io.series import Series, read_series
+from epiplan.io.reports import Reports, read_reports
+from epiplan.io.series import TimeSeries, read_series
 from epiplan.io.source import MAX_BYTES, Layout, Source, check_size
 from epiplan.io.vector import read_vector
 
@@ -15,12 +16,14 @@ __all__ = [
     "MAX_BYTES",
     "Columns",
     "Layout",
-    "Series",
+    "Reports",
     "Source",
+    "TimeSeries",
     "check_size",
     "read_columns",
     "read_labels",
     "read_matrix",
+    "read_reports",
     "read_series",
     "read_vector",
 ]

@@ -48,4 +48,18 @@ def read_columns(source: Source, layout: Layout) -> Columns:
     table = open_table(source, layout)
     if table.header is None:
         raise table.error("The table has no row of column names.", "Add one above the first row.")
-    return Columns(select_rows(table))
+    return Columns(select_rows(_without_warmup(table)))
+
+
+def _without_warmup(table: Table) -> Table:
+    """Stan can save its warm-up, which ends at a comment. In joined files, each chain begins with the header again."""
+    grid = table.grid
+    ends = [row for row in grid.starting_with("#").tolist() if "Adaptation terminated" in grid.row(row)[0]]
+    if not ends or table.header is None:
+        return table
+    headers, kept = grid.copies_of(table.header, np.arange(len(grid))), np.ones(len(table.rows), dtype=bool)
+    for end in ends:
+        kept &= (table.rows > end) | (table.rows < headers[headers < end].max(initial=0))
+    if not kept.any():
+        raise table.error("Every row belongs to the sampler's warm-up.", "Let the sampler run to its end.")
+    return table.only(kept)

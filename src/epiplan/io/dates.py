@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from epiplan.io.source import Layout
 from epiplan.io.text import quote
 
 Dates = NDArray[np.datetime64]
-SERIAL_ZERO = np.datetime64("1899-12-30")  # from which spreadsheets count days
+
 
 # In English, French, German, Italian, Spanish, Portuguese and Dutch, without accents.
 _MONTHS = [
@@ -122,7 +123,7 @@ def looks_like_date(text: str, bare_weeks: bool = False) -> bool:
     return _recognise(text, bare_weeks) is not None
 
 
-def numbers_as_dates(texts: list[str]) -> list[str] | None:
+def numbers_as_dates(texts: list[str], day_zero: np.datetime64 | None = None) -> list[str] | None:
     """A row's numbers as dates, if they are 20200323, 20200324, ... or a spreadsheet's 43913, 43914, ..."""
     if len(texts) < 3 or not all(text.isdecimal() and len(text) in (5, 8) for text in texts):
         return None
@@ -130,7 +131,7 @@ def numbers_as_dates(texts: list[str]) -> list[str] | None:
         return texts
     days = np.array(list(map(int, texts)))
     if set(np.diff(days).tolist()) in ({1}, {7}) and 25_000 < days[0] < 60_000:
-        return [str(day) for day in SERIAL_ZERO + days]
+        return [str(day) for day in (day_zero or np.datetime64("1899-12-30")) + days]
     return None
 
 
@@ -143,7 +144,9 @@ def week_end(year: int, week: int, system: str) -> date:
     return Week(year, week, "cdc").enddate()
 
 
-def parse_dates(cells: Cells, name: str, layout: Layout, context: list[str], warnings: list[str]) -> Dates:
+def parse_dates(
+    cells: Cells, name: str, layout: Layout, context: list[str], warnings: list[str], heading: str = ""
+) -> Dates:
     """Each cell's date, or NaT where it is not written as one. `context` is more text in the same style."""
     bare_weeks = layout.weeks is not None
     days = [text[:10] if text[10:11] in "T " and text[13:14] == ":" == text[16:17] else text for text in cells.texts]
@@ -172,12 +175,22 @@ def parse_dates(cells: Cells, name: str, layout: Layout, context: list[str], war
             f"(line {place(example).line}); the second is read {order}."
         )
 
-    parsed = {}
+    if not layout.weeks and (week := next((text for text, parts in written.items() if isinstance(parts, _Week)), None)):
+        system = next((each for each in ("mmwr", "iso") if each in heading.lower()), None)
+        layout = replace(layout, weeks=system or "iso")
+        if not system:
+            warnings.append(
+                f'{quote(week)} is read as an ISO week, which ends on a Sunday. Set weeks = "iso" to confirm that, '
+                'or weeks = "mmwr" for weeks that end on a Saturday.'
+            )
+    parsed: dict[str, np.datetime64[Any]] = {}
     for text, parts in written.items():
         try:
             parsed[text] = np.datetime64(_to_date(parts, order, layout.weeks) if parts else "NaT", "D")
         except (ValueError, OverflowError):
-            raise InputError(*_no_such_date(text, parts, order, layout.weeks), place(text)) from None
+            if not layout.spans:
+                raise InputError(*_no_such_date(text, parts, order, layout.weeks), place(text)) from None
+            parsed[text] = np.datetime64("NaT", "D")  # it may lie outside the rows that are needed
     return np.array([parsed[text] for text in days], dtype="datetime64[D]")[cells.codes]
 
 

@@ -46,6 +46,8 @@ class Grid:
     def __init__(self, name: str, rows: Iterable[tuple[int, Sequence[str]]], separator: str | None = None) -> None:
         self.name = name
         self.separator = separator
+        self.day_zero = np.datetime64("1899-12-30")  # from which a spreadsheet counts days
+        self.merged: dict[tuple[int, int], int] = {}  # by line and column: how many cells share that cell's number
         self._packed, lines, widths = _pack(name, rows)
         self.lines: Indices = np.array(lines, dtype=np.intp)
         self.widths: Indices = np.array(widths, dtype=np.intp)

@@ -55,7 +55,7 @@ def _ranges_behind(text: str) -> set[tuple[int, int]]:
     return {(min(pair), max(pair)) for pair in pairs}
 
 
-class Grouping:
+class LabelMatcher:
     """The labels of one grouping, found again under the changes that typing and spreadsheets make."""
 
     def __init__(self, labels: list[str]) -> None:

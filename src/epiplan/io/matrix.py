@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.io.grid import Cells, Floats, Indices
 from epiplan.io.kinds import Kind
-from epiplan.io.labels import Grouping
+from epiplan.io.labels import LabelMatcher
 from epiplan.io.numbers import parse_number
 from epiplan.io.selection import select_rows
 from epiplan.io.source import Layout, Source
@@ -21,7 +21,7 @@ _FROM, _TO = re.compile(r"from|origin|source"), re.compile(r"to(?!t)|dest|target
 
 def read_matrix(source: Source, rows: list[str], columns: list[str], layout: Layout) -> Floats:
     table = select_rows(open_table(source, layout))
-    down, across = Grouping(rows), Grouping(columns)
+    down, across = LabelMatcher(rows), LabelMatcher(columns)
     is_bare = table.header is None and (len(table.rows), len(table.names)) == (len(down), len(across))
     if is_bare and table.kind(0) == Kind.NUMBER:
         return table.numbers(*table.columns, allow_missing=False).reshape(len(down), len(across))
@@ -33,7 +33,7 @@ def read_matrix(source: Source, rows: list[str], columns: list[str], layout: Lay
     return _read_grid(table, down, across)
 
 
-def _with_numeric_header(table: Table, down: Grouping, across: Grouping) -> Table:
+def _with_numeric_header(table: Table, down: LabelMatcher, across: LabelMatcher) -> Table:
     """Labels that are numbers make a header look like data."""
     if table.header is not None or len(table.rows) != len(down) + 1:
         return table
@@ -51,7 +51,7 @@ def _counts_up(texts: list[str]) -> bool:
     return numbers in (list(range(len(texts))), list(range(1, len(texts) + 1)))
 
 
-def _read_pairs(table: Table, down: Grouping, across: Grouping) -> Floats | None:
+def _read_pairs(table: Table, down: LabelMatcher, across: LabelMatcher) -> Floats | None:
     first, second = find_label_columns(table, [down, across])
     if first is None or second is None or len(table.names) < 3:
         return None
@@ -69,7 +69,7 @@ def _read_pairs(table: Table, down: Grouping, across: Grouping) -> Floats | None
     return values
 
 
-def _read_grid(table: Table, down: Grouping, across: Grouping) -> Floats:
+def _read_grid(table: Table, down: LabelMatcher, across: LabelMatcher) -> Floats:
     chosen_by = {table.column(name, "where") for name in table.layout.where}
     columns = [c for c in table.columns if c not in chosen_by and (table.names[c] or table.kind(c) != Kind.BLANK)]
     if not columns:
@@ -108,7 +108,7 @@ def _read_grid(table: Table, down: Grouping, across: Grouping) -> Floats:
     return values
 
 
-def _leads_with_labels(table: Table, columns: list[int], down: Grouping, across: Grouping) -> bool:
+def _leads_with_labels(table: Table, columns: list[int], down: LabelMatcher, across: LabelMatcher) -> bool:
     first = columns[0]
     if table.kind(first) in (Kind.TEXT, Kind.DATE):
         return True
@@ -119,7 +119,9 @@ def _leads_with_labels(table: Table, columns: list[int], down: Grouping, across:
     return is_spare and (down.overlap(texts) > len(down) / 2 or _counts_up(texts))
 
 
-def _order(places: Indices | None, grouping: Grouping, other_places: Indices | None, other: Grouping) -> Indices:
+def _order(
+    places: Indices | None, grouping: LabelMatcher, other_places: Indices | None, other: LabelMatcher
+) -> Indices:
     """A side without labels follows the other side if both are of one grouping, else the scenario."""
     if places is not None:
         return places

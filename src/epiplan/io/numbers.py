@@ -10,7 +10,6 @@ import numpy as np
 from epiplan.errors import InputError, Place
 from epiplan.io.grid import Cells, Floats
 from epiplan.io.text import quote
-from epiplan.words import counted
 
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "nil", "nd", "n.d.", "n/d", "missing", "unknown"}
@@ -116,14 +115,19 @@ def parse_numbers(cells: Cells, name: str, decimal: str, warnings: list[str]) ->
     for code in np.flatnonzero(~np.isfinite(values)).tolist():
         if not is_missing(text := cells.texts[code]):
             raise InputError(f"{quote(text)} is not a number.", _hint(text, decimal), Place(name, cells.line_of(code)))
-    if censored := [code for code in np.flatnonzero(np.isnan(values)).tolist() if _CENSORED.match(cells.texts[code])]:
-        warnings.append(
-            f"Only a bound is given in {counted(int(np.isin(cells.codes, censored).sum()), 'cell')}, such as "
-            f"{quote(cells.texts[censored[0]])} (line {cells.line_of(censored[0])}); these count as missing."
-        )
+
     if percent := next((text for text in cells.texts if text[-1:] == "%"), None):
         warnings.append(f"Percentages are read as fractions: {quote(percent)} is {parse_number(percent, decimal):g}.")
     return values[cells.codes]
+
+
+def ceilings(cells: Cells) -> Floats:
+    """The most that each censored count, such as `<5`, may be; NaN for other cells."""
+    most = np.full(len(cells.texts), np.nan)
+    for code, text in enumerate(cells.texts):
+        if text[:1] in ("<", "≤") and _CENSORED.fullmatch(text):
+            most[code] = max(int(re.sub(r"\D", "", text)) - (text[0] == "<" and text[1] != "="), 0)
+    return most[cells.codes]
 
 
 def _parse_all(texts: list[str], decimal: str) -> Floats:
@@ -135,6 +139,8 @@ def _parse_all(texts: list[str], decimal: str) -> Floats:
 
 
 def _hint(text: str, decimal: str) -> str:
+    if text.startswith("="):
+        return "It is a formula that was never calculated. Open the file in a spreadsheet program, and save it again."
     other = "," if decimal == "." else "."
     if (value := parse_number(text, other)) is not None and math.isfinite(value):
         return f'The decimal mark is taken to be "{decimal}". Correct the cell, or set decimal = "{other}".'

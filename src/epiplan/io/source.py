@@ -38,6 +38,9 @@ class Layout:
     where: Mapping[str, Any] = field(default_factory=dict)
     sum: bool = False
     usual_sheet: str = ""
+    # The caller needs only the rows from the first of these to the second: as numbers, and as days since 1970.
+    spans: tuple[tuple[float, float], tuple[float, float]] | None = None
+    additive: bool = False  # whether values are amounts, which can be shared out
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

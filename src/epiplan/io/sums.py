@@ -3,13 +3,12 @@
 import numpy as np
 
 from epiplan.errors import InputError
+from epiplan.io.double_counting import double_counting
 from epiplan.io.grid import Floats, Indices
 from epiplan.io.table import Table
-from epiplan.io.text import quote
 from epiplan.io.timeline import Times
 from epiplan.words import counted
 
-_TIMES_CHECKED = 12
 _COLUMNS_CHECKED = 30
 
 
@@ -18,7 +17,7 @@ def add_up(table: Table, times: Times, values: Floats, rows: Indices, label_colu
     distinct, codes, counts = np.unique(times, return_inverse=True, return_counts=True)
     if counts.max() > 1 and not table.layout.sum:
         code = int(np.argmax(counts > 1))
-        raise _repeat_error(table, _show(distinct[code]), rows[codes == code], label_columns)
+        raise repeat_error(table, distinct[code], rows[codes == code], label_columns)
     totals = np.bincount(codes, weights=values).astype(np.float64)
     if np.isinf(totals).any():
         raise table.error("The sum of the rows is too large to hold.", "Check `column`.")
@@ -35,7 +34,8 @@ def add_up(table: Table, times: Times, values: Floats, rows: Indices, label_colu
                 f"Most sums are of {counted(usual, 'row')}, but not at {counted(int(odd.sum()), 'time')}: "
                 f"{_show(distinct[odd][0])} has {counts[odd][0]}."
             )
-        _doubt_totals(table, codes, totals, values, rows, label_columns)
+        if warning := double_counting(table, codes, values, rows, label_columns):
+            table.warnings.append(warning)
     return distinct, totals
 
 
@@ -43,7 +43,7 @@ def _show(time: np.generic) -> str:
     return str(time) if isinstance(time, np.datetime64) else f"t = {time:g}"
 
 
-def _repeat_error(table: Table, time: str, rows: Indices, label_columns: list[int]) -> InputError:
+def repeat_error(table: Table, time: np.generic, rows: Indices, label_columns: list[int]) -> InputError:
     pair = table.only(rows[:2])
     hint = "Remove the repeat, or add the rows up with sum = true."
     differing = [(c, pair.cells(c).texts) for c in label_columns[:_COLUMNS_CHECKED] if table.names[c]]
@@ -55,30 +55,5 @@ def _repeat_error(table: Table, time: str, rows: Indices, label_columns: list[in
         hint = f'Choose rows, as in where = {{ {key} = "{texts[0]}" }}, or add them up with sum = true.'
     else:
         hint = f"{hint} `where` chooses among rows that differ."
-    message = f"There are {len(rows):,} rows for {time}, first on lines {pair.line(0)} and {pair.line(1)}."
+    message = f"There are {len(rows):,} rows for {_show(time)}, first on lines {pair.line(0)} and {pair.line(1)}."
     return table.error(message, hint, pair.line(1))
-
-
-def _doubt_totals(
-    table: Table, codes: Indices, totals: Floats, values: Floats, rows: Indices, label_columns: list[int]
-) -> None:
-    """A label whose rows always make half of the sum is likely the total of the other labels."""
-    largest = np.argsort(-np.nan_to_num(totals))[:_TIMES_CHECKED]
-    largest = np.sort(largest[totals[largest] > 0])
-    if not len(largest):
-        return
-    checked = np.isin(codes, largest)
-    time_codes = np.searchsorted(largest, codes[checked])
-    for column in label_columns[:_COLUMNS_CHECKED]:
-        labels = table.only(rows[checked]).cells(column)
-        if len(labels.texts) < 3:
-            continue
-        sums = np.zeros((len(labels.texts), len(largest)))
-        np.add.at(sums, (labels.codes, time_codes), values[checked])
-        is_half = (np.abs(sums - totals[largest] / 2) <= 0.01 * totals[largest]).all(axis=1)
-        if is_half.sum() == 1:
-            table.warnings.append(
-                f"Rows with {quote(labels.texts[int(is_half.argmax())])} in {table.title(column)} match the sum of "
-                "all the others. If they are totals, the sum counts everything twice; choose rows with `where`."
-            )
-            return

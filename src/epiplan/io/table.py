@@ -67,6 +67,8 @@ class Table:
             return which - 1
         if (found := self.find(str(which))) is not None:
             return found
+        if key == "where" and str(which).isdecimal() and 1 <= int(which) <= len(self.names):  # TOML's keys are text
+            return int(which) - 1
         if isinstance(which, int):
             hint = f"`{key}` is a name, or a number from 1 to {len(self.names)}."
         elif self.header is None:
@@ -120,7 +122,11 @@ class Table:
 
 def open_table(source: Source, layout: Layout, *wanted: str | int | None) -> Table:
     """The table in a source. The `wanted` columns help to find its sheet and its header."""
-    names = [name for name in (*wanted, *layout.time_columns, *layout.where) if isinstance(name, str)]
+    names = [
+        name
+        for name in (*wanted, *layout.time_columns, *layout.where)
+        if isinstance(name, str) and not name.isdecimal()
+    ]
     if isinstance(source.content, bytes | bytearray):
         content = bytes(source.content)
         check_size(source.name, len(content))

@@ -1,7 +1,7 @@
 """Which columns tell the time, and the time of each row."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from datetime import date
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiplan.errors import InputError
-from epiplan.io.dates import SERIAL_ZERO, Dates, looks_like_date, parse_dates, week_end
+from epiplan.io.dates import Dates, looks_like_date, parse_dates, week_end
 from epiplan.io.grid import Floats
 from epiplan.io.kinds import Kind
 from epiplan.io.numbers import is_missing, looks_like_number
@@ -24,11 +24,11 @@ _WEEK = re.compile(r"(mmwr|iso|epi)?week(number|no)?")
 _ELAPSED = [re.compile(name) for name in (r"t", r"time(\(.*\))?", r"days?|step", r"weeks?", r"years?")]
 
 
-def find_time_columns(table: Table, besides: int | None = None, prefer_t: bool = False) -> list[int]:
+def find_time_columns(table: Table, besides: Collection[int] = (), prefer_t: bool = False) -> list[int]:
     """One column; or the year and the week; or the year, the month and the day."""
     if table.layout.time is not None:
         return [table.column(name, "time") for name in table.layout.time_columns]
-    names = {column: fold_name(name) for column, name in enumerate(table.names) if column != besides}
+    names = {column: fold_name(name) for column, name in enumerate(table.names) if column not in besides}
 
     def named(pattern: str | re.Pattern[str]) -> list[int]:
         return [column for column, name in names.items() if re.fullmatch(pattern, name)]
@@ -48,7 +48,7 @@ def find_time_columns(table: Table, besides: int | None = None, prefer_t: bool =
     for pattern in _ELAPSED:
         if found := named(pattern):
             return found[:1]
-    if table.header is None and len(table.names) > 1 and besides != 0:
+    if table.header is None and len(table.names) > 1 and 0 not in besides:
         return [0]
     raise table.error(
         "No column holds dates, and none is called t, time, day, week or year.",
@@ -72,7 +72,9 @@ def read_times(table: Table, columns: list[int]) -> Times:
     first = table.only(np.array([0])).cells(column).texts[0]
     if _holds_dates(table, column) or (table.layout.weeks and looks_like_date(first, bare_weeks=True)):
         context = table.sample(column, rows=5000).texts if len(table.rows) < len(table.all_rows) else []
-        return parse_dates(table.cells(column), table.grid.name, table.layout, context, table.warnings)
+        return parse_dates(
+            table.cells(column), table.grid.name, table.layout, context, table.warnings, table.names[column]
+        )
     times = _numbers_among(table, column)
     known = times[~np.isnan(times)]
     name = fold_name(table.names[column])
@@ -80,8 +82,8 @@ def read_times(table: Table, columns: list[int]) -> Times:
         message = f"{quote(first)} looks like a year and a week, which can be counted in two ways."
         raise table.error(message, 'Set weeks = "mmwr" or weeks = "iso".', table.line(0))
     if len(known) and "date" in name and known.min() >= 10_000 and known.max() < 80_000:
-        dates = SERIAL_ZERO + np.floor(times).astype("timedelta64[D]")
-        start = SERIAL_ZERO + int(known[0])
+        dates = table.grid.day_zero + np.floor(times).astype("timedelta64[D]")
+        start = table.grid.day_zero + int(known[0])
         table.warnings.append(f"{table.title(column)} is read as a spreadsheet's day numbers: {known[0]:g} is {start}.")
         return dates
     return times

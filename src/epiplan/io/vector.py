@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplan.io.grid import Floats, Mask
 from epiplan.io.kinds import Kind
-from epiplan.io.labels import Grouping, first_repeat
+from epiplan.io.labels import LabelMatcher, first_repeat
 from epiplan.io.selection import select_rows
 from epiplan.io.source import Layout, Source
 from epiplan.io.table import Table, open_table
@@ -17,7 +17,7 @@ from epiplan.words import counted
 def read_vector(source: Source, column: str | int | None, labels: list[list[str]], layout: Layout) -> Floats:
     """An array with one axis for each grouping in `labels`."""
     table = select_rows(open_table(source, layout, column))
-    groupings = [Grouping(own) for own in labels]
+    groupings = [LabelMatcher(own) for own in labels]
     chosen = None if column is None else table.column(column)
     found = find_label_columns(table, groupings, besides=chosen)
     label_columns = [column for column in found if column is not None]
@@ -36,7 +36,7 @@ def read_vector(source: Source, column: str | int | None, labels: list[list[str]
     return values
 
 
-def find_label_columns(table: Table, groupings: list[Grouping], besides: int | None = None) -> list[int | None]:
+def find_label_columns(table: Table, groupings: list[LabelMatcher], besides: int | None = None) -> list[int | None]:
     """For each grouping, the column that holds most of its labels; the leftmost of equals."""
     texts = {column: table.cells(column).texts for column in table.columns[:100] if column != besides}
     found: list[int | None] = []
@@ -51,7 +51,9 @@ def find_label_columns(table: Table, groupings: list[Grouping], besides: int | N
     return found
 
 
-def gather(table: Table, groupings: list[Grouping], label_columns: list[int], value_column: int) -> tuple[Floats, Mask]:
+def gather(
+    table: Table, groupings: list[LabelMatcher], label_columns: list[int], value_column: int
+) -> tuple[Floats, Mask]:
     """The values by label, and which of them, in a flat list, the table gives."""
     shape = tuple(map(len, groupings))
     places = [grouping.match(table, table.cells(c)) for grouping, c in zip(groupings, label_columns, strict=True)]
@@ -67,7 +69,7 @@ def gather(table: Table, groupings: list[Grouping], label_columns: list[int], va
     return values.astype(np.float64).reshape(shape), np.bincount(keys, minlength=math.prod(shape)) > 0
 
 
-def _combination(groupings: list[Grouping], key: int) -> str:
+def _combination(groupings: list[LabelMatcher], key: int) -> str:
     places = np.unravel_index(key, tuple(map(len, groupings)))
     return ", ".join(grouping.labels[place] for grouping, place in zip(groupings, places, strict=True))
 

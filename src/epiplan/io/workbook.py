@@ -5,11 +5,15 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from epiplan.errors import InputError, Place, suggest
 from epiplan.io.grid import Grid
 from epiplan.io.kinds import is_value
+from epiplan.io.sheet_notes import SheetNotes, column_number, read_sheet_notes
 from epiplan.io.source import MAX_SHEET_CELLS
 from epiplan.io.text import fold, fold_name, quote, quote_all
 from epiplan.io.typed import cell_text
@@ -42,7 +46,7 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Se
     else:
         titles = [entry.name for entry in sheets if entry.visible == SheetVisibleEnum.Visible]
     with _damage_reported(name):
-        grids = {title: Grid(name, _rows(book.get_sheet_by_name(title))) for title in titles}
+        grids = {title: _grid(name, content, book.get_sheet_by_name(title)) for title in titles}
     grids = {title: grid for title, grid in grids.items() if len(grid)}
     grids = {title: grid for title, grid in grids.items() if wanted and _has_names(grid, wanted)} or grids
     grids = {title: grid for title, grid in grids.items() if _has_values(grid)} or grids
@@ -78,7 +82,7 @@ def _check_unpacked(name: str, content: bytes) -> None:
                 while block := part.read(1 << 22):
                     if cells := _FILLED_CELL.findall(tail + block):
                         height = max(height, *(int(row) for _, row in cells))
-                        width = max(width, *map(_column_number, {letters for letters, _ in cells}))
+                        width = max(width, *map(column_number, {letters for letters, _ in cells}))
                     if height * width > MAX_SHEET_CELLS:
                         message = (
                             f"A sheet spans at least {height:,} rows and {width:,} columns; "
@@ -90,10 +94,6 @@ def _check_unpacked(name: str, content: bytes) -> None:
                     tail = block[-400:]
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
-
-
 def _find_sheet(name: str, sheet: str | int, titles: list[str]) -> str:
     for title in sorted(titles, key=lambda title: title != sheet):
         if fold(title) == fold(str(sheet)):
@@ -103,16 +103,30 @@ def _find_sheet(name: str, sheet: str | int, titles: list[str]) -> str:
     raise InputError(f"There is no `sheet` {quote(str(sheet))}.", suggest(str(sheet), titles, "sheets"), Place(name))
 
 
-def _rows(sheet: "CalamineSheet") -> Iterator[tuple[int, list[str]]]:
+def _grid(name: str, content: bytes, sheet: "CalamineSheet") -> Grid:
     rows = sheet.to_python(skip_empty_area=True)
     top, left = sheet.start or (0, 0)
-    # A cell merged downwards shows its value beside each of its rows.
+    notes = read_sheet_notes(content, sheet.name) if content.startswith(_ZIP) else SheetNotes()
+    for (row, column), formula in notes.uncalculated.items():
+        if 0 <= row - top < len(rows) and 0 <= column - left < len(rows[0]):
+            rows[row - top][column - left] = formula
+    merged = {}
     for (first, column), (last, last_column) in sheet.merged_cell_ranges or []:
-        if column == last_column and 0 <= first - top < len(rows) and 0 <= column - left < len(rows[0]):
-            for row in rows[first - top + 1 : last - top + 1]:
-                row[column - left] = rows[first - top][column - left]
-    for line, row in enumerate(rows, top + 1):
-        yield line, list(map(cell_text, row))
+        if not (0 <= first - top < len(rows) and 0 <= column - left < len(rows[0])):
+            continue
+        own = rows[first - top]
+        value, is_title = own[column - left], sum(cell != "" for cell in own) == 1
+        columns = range(column - left, column - left + 1 if is_title else min(last_column - left + 1, len(own)))
+        cells = list(product(range(first - top, min(last - top + 1, len(rows))), columns))
+        for row, place in cells:
+            rows[row][place] = value
+        if isinstance(value, int | float):
+            merged.update({(row + top + 1, place): len(cells) for row, place in cells})
+    grid = Grid(name, ((line, list(map(cell_text, row))) for line, row in enumerate(rows, top + 1)))
+    grid.merged = merged
+    if notes.counts_from_1904:
+        grid.day_zero = np.datetime64("1904-01-01")
+    return grid
 
 
 def _head(grid: Grid) -> list[list[str]]:

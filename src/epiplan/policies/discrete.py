@@ -13,8 +13,10 @@ from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.policies.domain import Domain
 from epiplan.policies.free import Free
+from epiplan.records.record import Json
 
 # The value by which a law leaves its control at rest.
 REST = np.nan
@@ -102,9 +104,11 @@ class LawAgent:
 class JointAgent:
     """The `Agent` of several control laws. Its signal has a row for each law, and its actions one for each control."""
 
-    def __init__(self, agents: Sequence[LawAgent], controls: int) -> None:
-        self.moments = edges(-np.inf, np.inf, *(each.moments for each in agents))[1:-1]
-        self._agents, self._values = agents, np.full((controls, len(agents[0].genomes)), REST)
+    def __init__(self, agents: Sequence[LawAgent], rest: Schedule) -> None:
+        """Where no law acts, the controls follow `rest`."""
+        self.moments = edges(-np.inf, np.inf, rest.times[rest.times > 0], *(each.moments for each in agents))[1:-1]
+        self._agents, self._values = agents, np.full((len(rest.values), len(agents[0].genomes)), REST)
+        self._rest = rest
         places = (np.searchsorted(self.moments, each.moments - 2 * SAME_MOMENT).tolist() for each in agents)
         self._turns = [{place: index for index, place in enumerate(own)} for own in places]
 
@@ -113,7 +117,7 @@ class JointAgent:
             if observation.index in turns:
                 seen = np.broadcast_to(signal, len(agent.genomes))
                 self._values[agent.law.row] = agent.act(Observation(observation.t, turns[observation.index], seen))
-        return self._values
+        return np.where(np.isnan(self._values), self._rest.at(self.moments[observation.index]), self._values)
 
 
 class BranchingLaw(ControlLaw):
@@ -160,6 +164,10 @@ class Discrete(ABC):
     @abstractmethod
     def _reaching(self, high: Array) -> "Discrete": ...
 
+    @abstractmethod
+    def raised(self, written: Json, level: float) -> tuple[str, Json]:
+        """How to edit the control's table, `written`, so that it may choose `level`: in words, and as keys to set."""
+
     def relaxed(self, control: Control) -> Control | None:
         """The control made free up to its highest level; None if a free control cannot do all that this one can."""
         return replace(control, high=self.strongest, policy=Free())
@@ -172,6 +180,15 @@ class Discrete(ABC):
         """The control with `high` as one more level that it may choose, for each group."""
         highs = np.broadcast_to(np.asarray(high, dtype=float), control.size)
         return replace(control, high=np.maximum(control.high, highs), policy=self._reaching(highs))
+
+
+def raised_choice(key: str, written: object, level: float) -> tuple[str, object]:
+    """For a key that is a number, a list or a range: how to let it take `level`, in words, and its new value."""
+    if isinstance(written, list):
+        return f"add {level:g} to {key}", [*written, level]
+    if isinstance(written, dict) and "step" not in written:
+        return f"let {key} go up to {level:g}", {**written, "max": level}
+    return f"set {key} to {level:g}", level
 
 
 def discrete_laws(problem: Problem) -> list[ControlLaw]:

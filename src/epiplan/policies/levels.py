@@ -10,6 +10,7 @@ from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
 from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.records.record import Json
 from epiplan.schema import NUMBER, either, key, list_of, named
 
 
@@ -30,6 +31,11 @@ class Levels(Discrete):
 
     def law(self, control: Control, group: int) -> "LevelsLaw":
         return LevelsLaw(control, group, self.levels[group], float(self.hold[group]))
+
+    def raised(self, written: Json, level: float) -> tuple[str, Json]:
+        levels = written["levels"]
+        more = {**levels, f"Stage {len(levels) + 1}": level} if isinstance(levels, dict) else [*levels, level]
+        return f"add {level:g} to `levels`", {"levels": more}
 
     def _reaching(self, high: Array) -> "Levels":
         return replace(self, levels=np.column_stack([self.levels, np.maximum(high, self.strongest)]))

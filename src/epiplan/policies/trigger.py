@@ -11,9 +11,10 @@ from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
-from epiplan.policies.discrete import REST, BranchingLaw, Discrete
+from epiplan.policies.discrete import REST, BranchingLaw, Discrete, raised_choice
 from epiplan.policies.domain import Domain
 from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.records.record import Json
 from epiplan.schema import CHOICE, NUMBER, TEXT, key, list_of, table
 
 _TIER, _CHOSEN, _QUEUE = 0, 1, 2
@@ -53,6 +54,11 @@ class Trigger(Discrete):
         pairs = zip(self.groups, high.tolist(), strict=True)
         groups = tuple((*lower, replace(last, level=last.level.reaching(top))) for (*lower, last), top in pairs)
         return replace(self, groups=groups)
+
+    def raised(self, written: Json, level: float) -> tuple[str, Json]:
+        last = len(written["tiers"])
+        words, value = raised_choice(f"the `level` of tier {last}", written["tiers"][-1]["level"], level)
+        return words, {f"tiers.{last}.level": value}
 
     def relaxed(self, control: Control) -> Control | None:
         """Notice is part of a rule's price, so the free control acts from the first reading, unless it is `enacted`."""

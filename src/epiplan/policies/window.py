@@ -9,9 +9,10 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
-from epiplan.policies.discrete import REST, BranchingLaw, Discrete
+from epiplan.policies.discrete import REST, BranchingLaw, Discrete, raised_choice
 from epiplan.policies.domain import Domain
 from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.records.record import Json
 from epiplan.schema import CHOICE, NUMBER, key
 
 _NEAR = 4 * SAME_MOMENT  # a start plus a length carries the rounding of both
@@ -48,6 +49,10 @@ class Window(Discrete):
     def _reaching(self, high: Array) -> "Window":
         pairs = zip(self.groups, high.tolist(), strict=True)
         return replace(self, groups=tuple(replace(each, level=each.level.reaching(top)) for each, top in pairs))
+
+    def raised(self, written: Json, level: float) -> tuple[str, Json]:
+        words, value = raised_choice("`level`", written["level"], level)
+        return words, {"level": value}
 
     def relaxed(self, control: Control) -> Control | None:
         return super().relaxed(control) if all(orders.after is None for orders in self.groups) else None

@@ -23,6 +23,7 @@ class Observations(Record):
     high: Column
     residual: Column
     held_out: Column
+    margin: Column | None = None  # a censored count lies within this of `observed`
     date: list[str] | None = None
     label: str
     model: str

@@ -1,7 +1,7 @@
 """The keys that explain a plan."""
 
 from epiplan.records.outcome import Figures, Segment
-from epiplan.records.record import Record
+from epiplan.records.record import Json, Record
 
 
 class Alternative(Record):
@@ -20,11 +20,19 @@ class UniformPlan(Record):
     figures: Figures
 
 
+class Remedy(Record):
+    """One change that would be enough: in words, and as the values to `set`, named as for --set."""
+
+    text: str
+    set: Json
+
+
 class Diagnosis(Record):
     """Why no plan holds: the `limits` in conflict, and a `message` on what would be enough."""
 
     limits: list[str]
     message: str
+    remedies: list[Remedy] | None = None
 
 
 class DelayCost(Record):
@@ -32,6 +40,7 @@ class DelayCost(Record):
 
     start: float
     objective: float | None
+    figures: Figures | None = None
 
 
 class ReasonKeys(Record):

@@ -76,6 +76,15 @@ class Distribution:
         with np.errstate(over="ignore"):
             return centre + spread * scores if self.kind == "normal" else centre * np.exp(spread * scores)
 
+    def residual(self, values: Array) -> Array:
+        """The signed root of twice the fall in log density from its top; of a lognormal, in the logarithm's density."""
+        if self.kind != "triangular":
+            return self.score(values)
+        first, mode, last = self.arguments
+        side = np.where(values < mode, mode - first, last - mode)
+        density = np.maximum(1 - np.abs(values - mode) / np.maximum(side, 1e-300), 1e-12)
+        return np.sign(values - mode) * np.sqrt(-2 * np.log(density))
+
     def score(self, values: Array) -> Array:
         """The inverse of `at_score`."""
         first, second, last = self.arguments[0], self.arguments[1], self.arguments[-1]

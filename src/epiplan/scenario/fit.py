@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import Problem
@@ -13,7 +14,7 @@ from epiplan.scenario import keys
 from epiplan.scenario.distributions import Distribution
 from epiplan.scenario.fit_parameters import Unknown, as_entry, read_unknowns
 from epiplan.scenario.scenario import Scenario
-from epiplan.scenario.series import Series, read_fit_series, series_model
+from epiplan.scenario.series import Series, observed_node, read_fit_series
 from epiplan.scenario.uncertainty import read_uncertain_parameters
 
 
@@ -47,6 +48,20 @@ class FitSpec:
     def priors(self) -> tuple[Distribution | None, ...]:
         return tuple(each.prior for each in self.unknowns)
 
+    def with_assumptions(self) -> "FitSpec":
+        """The spec in which the `assumed` parameters that bear on the data are estimated too, under their priors."""
+        spread = {name: each for name, each in self.assumed.items() if each.support[0] < each.support[1]}
+        problem, scope = self.scenario.compile(list(spread), resting=True)
+        nodes = [observed_node(each, self.scenario.root, scope) for each in self.series]
+        leaves = [node for node in graph.walk([problem.model.initial, problem.model.rates, *nodes]) if node.op == "p"]
+        read = {name for node in leaves for name in problem.model.open_names[node.data : node.data + node.size]}
+        more = [
+            Unknown(name, *prior.within(), float(np.clip(stated, *prior.within())), prior)
+            for (name, prior), stated in zip(spread.items(), problem.model.nominal, strict=True)
+            if name in read
+        ]
+        return replace(self, unknowns=(*self.unknowns, *more), assumed={})
+
     def scenario_at(self, values: Array) -> Scenario:
         """The scenario with `values` in [parameters]. [fit] keeps the old start, so fitting again repeats this fit."""
         scenario = self.scenario.with_entries(dict(zip(self.names, values.tolist(), strict=True)))
@@ -61,7 +76,7 @@ class FitSpec:
         scenario = self.scenario_at(self.start if values is None else values)
         problem, scope = scenario.compile(self.names if values is None else (), resting=True)
 
-        nodes = [series_model(scenario.root["fit"]["series"][each.name], scope) for each in self.series]
+        nodes = [observed_node(each, scenario.root, scope) for each in self.series]
         clock, last = problem.clock, max(float(each.rows.end[-1]) for each in self.series)
         end = max(np.ceil(last / clock.step - SAME_MOMENT), 1) * clock.step if clock.step else last or clock.length
 
@@ -83,7 +98,7 @@ def read_fit(scenario: Scenario) -> FitSpec:
     scope.warnings.clear()  # the scenario's own are reported with every run
     entries = table["parameters"].entries()
     unknowns = tuple(each for entry in entries for each in read_unknowns(entry, scenario, scope.warnings))
-    series = tuple(read_fit_series(entry, scope) for entry in table["series"].entries())
+    series = tuple(each for entry in table["series"].entries() for each in read_fit_series(entry, scope))
     fitted = {each.name for each in unknowns}
     assumed = {name: each for name, each in read_uncertain_parameters(scenario).items() if name not in fitted}
     return FitSpec(scenario, unknowns, series, _distinct(scope.warnings), assumed)

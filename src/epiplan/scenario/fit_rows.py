@@ -1,89 +1,126 @@
 """The rows of one [fit.series] as observations, each with the period that it covers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from epiplan.errors import InputError
 from epiplan.model.clock import DAYS_IN, SAME_MOMENT
 from epiplan.model.graph import Array
 from epiplan.scenario.document import Entry
+from epiplan.scenario.report_files import ReportFile, as_of
+from epiplan.scenario.row_checks import suspicions, with_corrections_merged
+from epiplan.scenario.rows import Rows
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_table
+from epiplan.scenario.tables import as_moments
+from epiplan.words import counted
 
 _NEIGHBOURS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """A row is dated `t` and covers `start` to `end`; of a level, the three are equal."""
-
-    t: Array
-    start: Array
-    end: Array
-    values: Array
-
-    def __len__(self) -> int:
-        return len(self.t)
-
-    def only(self, kept: Array) -> "Rows":
-        return Rows(self.t[kept], self.start[kept], self.end[kept], self.values[kept])
-
-
 class RowReader:
-    def __init__(self, entry: Entry, scope: Scope, kind: str, counts: bool) -> None:
-        self._entry, self._scope, self._kind, self._counts = entry, scope, kind, counts
+    """Turns one group's column of a file into `Rows`. What it skips or suspects goes to `warnings`."""
 
-    def read(self) -> Rows:
-        from epiplan.io import read_series
-
-        entry, scope = self._entry, self._scope
-        source, layout = open_table(entry, scope)
-        with entry.blamed():
-            series = read_series(source, column_of(entry), layout)
-        note_warnings(series.warnings, scope)
-        t = as_moments(series.times, entry, scope)
-        dated = series.times.dtype.kind == "M"
+    def __init__(self, entry: Entry, scope: Scope, file: ReportFile) -> None:
+        self._entry, self._scope, self._reports = entry, scope, file.reports
+        self._kind, self._counts = entry["kind"].value, entry["noise"].value != "normal"
+        self.warnings: list[tuple[str, str]] = []  # each one's kind, and its text
+        self.t = as_moments(file.reports.times, entry, scope)
         # A row stands for a whole day, or for a whole unit of time if it has a number in place of a date.
-        unit = 1 / DAYS_IN[scope.clock.unit] if dated else 1.0
-        rows = self._periods(Rows(t, t, t, series.values), min(unit, np.diff(t).min(initial=unit)))
-        rows = self._within_run(rows.only(self._chosen(rows.t)))
+        self._unit = 1 / DAYS_IN[scope.clock.unit] if file.reports.times.dtype.kind == "M" else 1.0
+        self._starting = entry["dated"].one_of(("start", "end"), "end") == "start"
+
+    def periods(self, low: Array, high: Array, lines: Array) -> Rows:
+        """The rows that are chosen and were known, wherever they lie in time. Some may have no value."""
+        t, ones = self.t[lines > 0], np.ones(np.count_nonzero(lines))
+        low, high, lines = low[lines > 0], high[lines > 0], lines[lines > 0]
+        rows = Rows(t, t, t, (low + high) / 2, (high - low) / 2, ones, 0 * ones, lines)
+        if date := as_of(self._entry):  # before any length is inferred, so that later rows have no say in it
+            rows = rows.only(rows.t < self._scope.clock.moment(date) - SAME_MOMENT)
+        if not len(rows):
+            return rows
+        if self._kind == "cumulative" or not self._counts:
+            self._note(rows.t[rows.margin > 0], "with only a bound")
+            rows = replace(rows, values=np.where(rows.margin > 0, np.nan, rows.values), margin=0 * rows.t)
+        rows = self._periods(rows, min(self._unit, np.diff(rows.t).min(initial=self._unit)))
+        return rows.only(rows.end < self._scope.clock.moment(date) + SAME_MOMENT) if date else rows
+
+    def read(self, rows: Rows) -> Rows:
+        """Of `periods`, those that can be fitted."""
+        rows = self._within_run(rows)
         rows = self._without(rows, np.isnan(rows.values), "with no value")
-        if entry["pool"]:
-            rows = self._pooled(rows, scope.positive(entry["pool"]) * unit)
+        if self._entry["pool"]:
+            rows = self._pooled(rows, self._scope.positive(self._entry["pool"]) * self._unit)
+        self.warnings += suspicions(rows, self._kind, self._counts, self._some)
+        if self._kind == "cumulative" or (self._kind == "new" and self._counts):
+            rows, corrections = with_corrections_merged(rows, total=self._kind == "cumulative")
+            if corrections.size:
+                what = "the running total falls" if self._kind == "cumulative" else "a count is below zero"
+                self._doubt(
+                    f"{what} on {self._some(corrections)}; each such correction is pooled with the rows that it "
+                    "corrects."
+                )
         if self._kind == "cumulative":
             rows = self._without(rows, rows.values < 0, "in which the running total falls")
         elif self._counts:
             rows = self._without(rows, rows.values < 0, "with a count below zero")
-        if not len(rows):
-            when = scope.clock.when
-            message = f"no row is left to fit: the file covers {when(t[0])} to {when(t[-1])}"
-            hint = f"The run covers {when(0)} to {when(scope.clock.length)}. Check [time], `from`, `until` and `pool`."
-            raise entry.error(message, hint)
         return self._on_steps(rows)
+
+    def nothing_left(self) -> InputError:
+        clock = self._scope.clock
+        message = f"no row is left to fit: the file covers {clock.when(self.t[0])} to {clock.when(self.t[-1])}"
+        known = f", and only what was known on {date} is used" if (date := as_of(self._entry)) else ""
+        hint = (
+            f"The run covers {clock.when(0)} to {clock.when(clock.length)}{known}. Check [time], `from`, `until` "
+            "and `pool`."
+        )
+        return self._entry.error(message, hint)
 
     def _periods(self, rows: Rows, reach: float) -> Rows:
         if self._kind == "level":
-            return rows
-        if self._kind == "cumulative":
-            missing = np.isnan(rows.values)
-            self._note(rows.t[missing & self._chosen(rows.t)], "with no value")
-            rows = rows.only(~missing)
-            return Rows(rows.t[1:], rows.t[:-1] + reach, rows.t[1:] + reach, np.diff(rows.values))
-        end = rows.t + reach
-        return replace(rows, start=end - (self._lengths(rows.t) if len(rows) > 1 else reach), end=end)
+            return rows.only(self._chosen(rows.t))
+        written, lengths = rows.t, self._lengths(rows.t, reach)
+        end = written + (lengths if self._starting else reach)
+        rows = replace(rows, t=end - reach, start=end - lengths, end=end)
+        if self._kind == "new":
+            self._check_dating(written, float(np.median(lengths)))
+            return rows.only(self._chosen(written))
+        missing = np.isnan(rows.values)
+        self._note(written[missing & self._chosen(written)], "with no value")
+        rows, written = rows.only(~missing), written[~missing]
+        rises = replace(rows.only(np.arange(1, len(rows))), start=rows.end[:-1], values=np.diff(rows.values))
+        return rises.only(self._chosen(written[1:]))
 
-    def _lengths(self, t: Array) -> Array:
-        """The time since the row before, unless that is well over what is usual nearby: then rows are absent."""
+    def _lengths(self, t: Array, reach: float) -> Array:
+        """The time between rows, unless that is well over what is usual nearby: then rows are absent."""
         gaps = np.diff(t)
+        if not gaps.size:
+            return np.full(len(t), reach)
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
         usual = np.median(windows, axis=1) if len(gaps) > 2 else np.full(len(gaps), gaps.min())
         absent = (gaps > 1.5 * usual) & (not self._entry["backlog"].flag(False))
-        if (after := t[1:][absent & self._chosen(t[1:])]).size:
+        if self._kind == "new" and (after := t[1:][absent & self._chosen(t[1:])]).size:
             self._doubt(
                 f"rows are absent before {self._some(after)}, and are taken as missing. "
                 "If the next row includes their counts, set `backlog = true`."
             )
-        return np.append(usual[0], np.where(absent, usual, gaps))
+        lengths = np.where(absent, usual, gaps)
+        return np.append(lengths, usual[-1]) if self._starting else np.append(usual[0], lengths)
+
+    def _check_dating(self, t: Array, length: float) -> None:
+        """Weeks begin on a Monday or a Sunday, and months on the 1st, so such dates may not end their periods."""
+        clock, reports = self._scope.clock, self._reports
+        if self._entry["dated"] or reports.times.dtype.kind != "M" or reports.in_weeks or length < 1.5 * self._unit:
+            return
+        dates = [clock.date(each) for each in t[:12].tolist()]
+        days = {"Mondays": {0}, "Sundays": {6}}
+        opening = next((name for name, day in days.items() if {date.weekday() for date in dates} == day), None)
+        opening = "the 1st of a month" if {date.day for date in dates} == {1} else opening
+        if opening and not (opening == "Sundays" and "end" in reports.heading.lower()):
+            self._doubt(
+                f"the dates are {opening}, and each is taken to end its period. "
+                'Set dated = "start" if they begin them, or dated = "end" to confirm.'
+            )
 
     def _chosen(self, t: Array) -> Array:
         first, last = (self._moment(key, default) for key, default in (("from", -np.inf), ("until", np.inf)))
@@ -104,7 +141,7 @@ class RowReader:
         back = np.floor((rows.end[-1] - rows.end + SAME_MOMENT) / length)
         first = np.flatnonzero(np.diff(back, prepend=np.inf))
         last = np.append(first[1:], len(rows)) - 1
-        pools = Rows(rows.t[last], rows.start[first], rows.end[last], np.add.reduceat(rows.values, first))
+        pools = rows.joined(first)
         covered, spanned = np.add.reduceat(rows.end - rows.start, first), pools.end - pools.start
         broken = covered < spanned - 1e-6
         if self._kind == "new":
@@ -133,7 +170,7 @@ class RowReader:
 
     def _note(self, t: Array, why: str) -> None:
         if t.size:
-            self._doubt(f"skipped {t.size:,} row{'s' if t.size > 1 else ''} {why} ({self._some(t)}).")
+            self.warnings.append((why, f"skipped {counted(t.size, 'row')} {why} ({self._some(t)})."))
 
     def _some(self, t: Array) -> str:
         clock = self._scope.clock
@@ -141,4 +178,4 @@ class RowReader:
         return ", ".join(shown) + (", ..." if t.size > 3 else "")
 
     def _doubt(self, text: str) -> None:
-        note_warnings((f"{self._entry['file'].value}, series '{self._entry.key}': {text}",), self._scope)
+        self.warnings.append((text[:20], text))

@@ -42,9 +42,11 @@ FILE: Keys = {
 TIME: Keys = {
     "length": key(MOMENT, "The run goes from t = 0 to here."),
     "unit": one_of(*DAYS_IN),
-    "start": key(TEXT, "The date of t = 0."),
+    "start": key(TEXT, 'The date of t = 0, or "first": where the data begin.'),
+    "ahead": key(NUMBER, "In place of `length`: the run ends this long after today."),
+    "as_of": key(TEXT, "Makes this date today, and uses only the data that were known then."),
     "step": key(NUMBER, "Makes the model difference equations."),
-    "today": key(MOMENT, "Decisions, limits and totals start here."),
+    "today": key(MOMENT, 'Decisions, limits and totals start here. "latest" follows the data.'),
 }
 
 PARAMETER: Keys = {"by": BY, "values": VALUES, "steps": STEPS, **FILE}
@@ -123,10 +125,16 @@ SERIES: Keys = {
     "until": MOMENT,
     "pool": NUMBER,
     "backlog": ANYTHING,
+    "by": BY,
+    "dated": key(one_of("start", "end"), "Whether each date begins its period or ends it."),
+    "versions": key(either(TEXT, FLAG), "The column that says when a row was published."),
+    "complete": key(list_of(NUMBER), "The share reported so far of the newest row, the one before it, and so on."),
+    "weekdays": key(FLAG, "Daily counts have a weekly rhythm."),
 }
 
 FIT: Keys = {"parameters": named(table(FITTED_PARAMETER)), "series": named(table(SERIES))}
 
+BACKTEST: Keys = {"origins": key(NUMBER, "How many past forecasts are scored for the track record.")}
 REPORT: Keys = {"value": TEXT, "lag": NUMBER, "noise": NUMBER}
 
 INTEGRAL: Keys = {"of": TEXT, "gain": NUMBER}
@@ -170,6 +178,7 @@ SCENARIO: Keys = {
     "uncertainty": table(UNCERTAINTY),
     "drift": key(named(table(DRIFT)), "Parameters that wander."),
     "fit": table(FIT),
+    "backtest": table(BACKTEST),
     "feedback": table(FEEDBACK),
     "labels": key(
         named(either(TEXT, table(LABEL), named(either(TEXT, table(LABEL))))),

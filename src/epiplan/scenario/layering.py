@@ -21,6 +21,7 @@ _MERGED = {
     ("labels", "limits"),
 }  # fmt: skip
 _OPPOSITE: dict[KeyPath, str] = {("objective", "minimize"): "maximize", ("objective", "maximize"): "minimize"}
+_RIVALS = {"length": "ahead", "ahead": "length"}  # keys of [time] that replace each other
 _FLAGS = {("uncertainty", "events"), ("feedback", "anticipate")}
 
 
@@ -93,6 +94,9 @@ def _lay(merged: Document, table: dict[str, Any], entry: Entry) -> None:
     else:
         if key != entry.key:
             del table[key]
+        rival = _RIVALS.get(key) if entry.path[:-1] == ("time",) else None
+        if rival in table and merged.origin(("time", rival)) is not origin:
+            del table[rival]
         table[entry.key] = entry.value
     merged.origins[entry.path] = origin
 
@@ -106,6 +110,8 @@ def overridden(document: Document, values: Mapping[str, Any]) -> Document:
             value = _regrouped(result.data.get(path[0], {}).get(path[1]), value)
         if path in _OPPOSITE and isinstance(result.data.get("objective"), dict) and value is not False:
             result.data["objective"].pop(_OPPOSITE[path], None)
+        if path[0] == "time" and path[-1] in _RIVALS and value is not False:
+            result.data.get("time", {}).pop(_RIVALS[path[-1]], None)
         _set(result.data, path, value, Place("--set", key=name))
         result.origins[path] = Origin("--set")
         if path[0] == "parameters" and len(path) == 2:
@@ -152,7 +158,7 @@ def _set(data: dict[str, Any], path: tuple[str, ...], value: Any, place: Place) 
     key = _same_key(table, path)
     if path in _MERGED and value is not False and not isinstance(value, dict):
         raise InputError(f"'{key}' is a table", f"Set one of its keys: {key}.name=value.", place)
-    if value is False and path not in _FLAGS and path[-1] != "sum":
+    if value is False and path not in _FLAGS and path[-1] not in ("sum", "versions", "weekdays"):
         if key not in table:
             raise InputError(f"there is no '{key}' to drop", suggest(key, table), place)
         del table[key]

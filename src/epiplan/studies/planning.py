@@ -1,6 +1,6 @@
 """`plan`: the least disruptive measures that keep within the limits."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from epiplan import progress
 from epiplan.errors import InputError
@@ -11,7 +11,7 @@ from epiplan.studies.checks.plannable import require_plannable
 from epiplan.studies.preparing import prepare
 from epiplan.studies.reasons import reasons
 from epiplan.verify.report import make_result
-from epiplan.verify.warnings import rebound
+from epiplan.verify.warnings import idle_rules, rebound
 
 
 def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None = None) -> PlanResult:
@@ -24,10 +24,19 @@ def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None
     with progress.time_limit(time_limit), progress.recording():
         prepared = prepare(scenario)
         require_plannable(prepared.scenario)
+        if prepared.scenario.root["feedback"]:
+            message = (
+                "`plan` leaves [feedback] aside: this is the best plan for one who knows the model. `control` runs "
+                "the loop."
+            )
+            prepared = replace(prepared, extras=prepared.keys(warnings=[{"code": "unused", "message": message}]))
         if prepared.scenario.uncertain:
             from epiplan.studies.risky import plan_under_risk
 
             return plan_under_risk(prepared, explain)
         verdict = solve(prepared.scenario.problem, alternatives=True)
-        extras = prepared.keys(warnings=rebound(verdict), **reasons(verdict, explain))
+        extras = prepared.keys(
+            warnings=[*idle_rules(verdict), *rebound(verdict)],
+            **reasons(verdict, prepared.scenario.root["controls"].value or {}, explain),
+        )
         return make_result(prepared.scenario, PlanResult, verdict, **extras, solver=asdict(progress.recorded()))

@@ -41,5 +41,6 @@ def prepare_fitted(scenario: Scenario, holdout: float | None = None) -> Prepared
     from epiplan.scenario.fit import read_fit
 
     spec = read_fit(scenario)
-    estimate, extras = fitted(spec, holdout)
-    return Prepared(spec.scenario_at(estimate.values), extras, spec.names, estimate.draw if spec.names else _nothing)
+    found, extras = fitted(spec, holdout)
+    draw = found.joint.draw if found.names else _nothing
+    return Prepared(spec.scenario_at(found.estimate.values), extras, found.names, draw)

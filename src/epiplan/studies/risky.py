@@ -11,6 +11,7 @@ from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance import Proposal, TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
+from epiplan.optimize.search.found import Found
 from epiplan.results.result import PlanResult, RunResult, SimulateResult
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import Prepared
@@ -49,10 +50,14 @@ def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
     problem = prepared.scenario.compile(uncertainty.names)[0]
     training = TrainingSet(problem, uncertainty)
     proposal = solve_under_risk(training, problem)
+    cut_short = progress.seconds_left() <= 0
 
     shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)
     keys["warnings"] += rebound(shown)
+    if cut_short:
+        message = "Time ran out, so this is the best plan that was found until then."
+        keys["warnings"].append({"code": "search", "message": message})
     if not assessment.holds.all():
         keys["diagnosis"] = diagnosis(assessment, expected_to_hold=proposal.trial.holds)
     variants = _Variants(training, examiner, proposal, assessment)
@@ -87,26 +92,21 @@ class _Variants:
     def cost_of_delay(self, shown: Verdict) -> dict[str, Any]:
         if not self.assessment.holds.all():
             return {"latest_start": None, "cost_of_delay": []}
-        problem, tried = self.training.problem, set[float]()
+        return delay_keys(
+            shown,
+            lambda t: self._objective(postponed(self.training.problem, t)),
+            reacting=not isinstance(self.proposal.course, Schedule),
+            own=(self.assessment.objective, self.assessment.figures),
+        )
 
-        def objective_from(t: float) -> tuple[float | None] | None:
-            tried.add(t)
-            return self._objective(postponed(problem, t))
-
-        keys = delay_keys(shown, objective_from, reacting=not isinstance(self.proposal.course, Schedule))
-        for point in keys.get("cost_of_delay", []):
-            if point["start"] not in tried:
-                point["objective"] = self.assessment.objective
-        return keys
-
-    def _objective(self, problem: Problem) -> tuple[float | None] | None:
+    def _objective(self, problem: Problem) -> Found | None:
         """The mean objective of the best plan, if one is found that passes the check."""
         if progress.seconds_left() <= 0:
             return None
         with suppress(SolverError), progress.listening(None):
             proposal = solve_under_risk(self.training, problem, thorough=False)
             if proposal.trial.holds and (assessment := self.examiner.assess(proposal.course)).holds.all():
-                return (assessment.objective,)
+                return assessment.objective, assessment.figures
         return None
 
 

@@ -6,7 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from epiplan.model.clock import edges
 from epiplan.model.problem import Plan, Problem
+from epiplan.model.schedule import Schedule
 from epiplan.results.result import Result, SimulateResult
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
@@ -27,8 +31,27 @@ def simulate(scenario: ScenarioLike, schedule: Any = None) -> SimulateResult:
     if schedule is None:
         return _run(prepared, _stated(prepared.scenario.problem), scheduled=False)
     scenario, plan, name = _scheduled(prepared.scenario, schedule)
+    plan = replace(plan, warnings=_rewritten_past(prepared, plan.schedule))
     result = _run(replace(prepared, scenario=scenario), plan, scheduled=True)
     return result.updated(provenance=result.provenance.updated(schedule=name))
+
+
+def _rewritten_past(prepared: Prepared, schedule: Schedule) -> tuple[dict[str, str], ...]:
+    """A warning, if the schedule changes days that the fit took to be at rest."""
+    problem, series = prepared.scenario.problem, prepared.extras.get("observations", {}).values()
+    last = max((float(each.get("until", each["t"])[-1]) for each in series), default=0.0)
+    times = edges(0.0, last, schedule.times, problem.rest.times)[:-1]
+    changed = times[~np.isclose(schedule.at(times), problem.rest.at(times), atol=1e-9).all(axis=0)]
+    if not (last and changed.size):
+        return ()
+    clock = problem.clock
+    message = (
+        f"The schedule changes the controls from {clock.when(changed[0])}, but the data up to {clock.when(last)} were "
+        "fitted without it, so this run is of a past that did not happen. To apply it from `today`, "
+        f"{clock.when(max(clock.today, last))}, let its first row begin then. What really took effect belongs in the "
+        "control's `enacted`."
+    )
+    return ({"code": "past", "message": message},)
 
 
 def _stated(problem: Problem) -> Plan:

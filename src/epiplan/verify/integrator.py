@@ -1,7 +1,9 @@
 """The replay's integrator: CVODES at tight tolerances, or the exact recursion of difference equations."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -20,7 +22,21 @@ from epiplan.verify.interrupts import kept_interrupts
 
 RELATIVE_TOLERANCE = 1e-11
 _EXPLODED = 1e150
+SMALLEST = 1e-290  # below this, floating point cannot follow a state
+_HEADROOM = 1e5  # a small state's scale over its size
+_MOST_CUTS = 3
 _REMEDY = "Check the signs and sizes of its flows, and that nothing divides by zero or takes the log of it."
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """One way to run CVODES. If `deepest_fall` is above 0, each state's absolute tolerance follows its size at the
+    start of a piece, and the piece is cut shorter where a state falls by more than that factor.
+    """
+
+    rates: graph.Node
+    options: Mapping[str, object]
+    deepest_fall: float = 0.0
 
 
 class Integrator:
@@ -28,28 +44,29 @@ class Integrator:
 
     def __init__(self, problem: Problem) -> None:
         self._clock, self._names, self._rates = problem.clock, problem.model.owners, problem.model.rates
-        self._solvers: list[Buffered] = []
-        self._untried: list[tuple[graph.Node, dict]] = []
+        self._solvers: list[tuple[Buffered, float]] = []
+        self._untried: list[_Attempt] = []
         self._inputs = input_symbols(problem, symbol_type([self._rates]))
         if problem.clock.step:
             x, *others = self._inputs.values()
             h = type(x).sym("h")
             later = ca.densify(x + h * lower([self._rates], self._inputs)[0])
-            self._solvers.append(Buffered(ca.Function("recursion", [x, ca.vertcat(*others, h)], [later])))
+            self._solvers.append((Buffered(ca.Function("recursion", [x, ca.vertcat(*others, h)], [later])), 0.0))
             return
-        size = float(np.abs(problem.model.initial_states()).max()) or 1.0
-        # Error control is all but relative, since a seed that is suppressed to 1e-20 may grow back. Each later
+        self._size = float(np.abs(problem.model.initial_states()).max()) or 1.0
+        # Error control is all but relative, since a seed that is suppressed to 1e-200 may grow back. Each later
         # setting is for models on which the one before gives up: stiff ones, ones whose rates are rounding noise,
         # and ones that slide along a switch.
         explicit = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
         self._untried = [
-            (self._rates, {**explicit, "abstol": 1e-40 * size, "max_num_steps": 600}),
-            (self._rates, {"abstol": 1e-40 * size, "max_num_steps": 5000}),
-            (self._rates, {"abstol": 1e-17 * size, "max_num_steps": 10_000}),
+            _Attempt(self._rates, {**explicit, "abstol": 1e-40, "max_num_steps": 600}, 1e-22),
+            _Attempt(self._rates, {"abstol": 1e-40, "max_num_steps": 5000}, 1e-22),
+            _Attempt(self._rates, {"abstol": 1e-17, "max_num_steps": 3000}, 1e-4),
+            _Attempt(self._rates, {"abstol": 1e-17, "max_num_steps": 10_000}),
         ]
         if has_kinks([self._rates]):
             rounded = smoothed(problem, [self._rates], graph.constant(1e-8))[0]
-            self._untried.append((rounded, {"abstol": 1e-17 * size, "max_num_steps": 200_000}))
+            self._untried.append(_Attempt(rounded, {"abstol": 1e-17, "max_num_steps": 200_000}))
 
     def run(self, x: Array, starts: Array, lengths: Array, u: Array, w: Array, p: Array) -> Array:
         """States by (state, piece, node): at the Chebyshev nodes of each piece, or at each step's start and end.
@@ -72,27 +89,54 @@ class Integrator:
                 state = states[piece, -1]
         return states.transpose(2, 0, 1)
 
-    def _advance(self, state: Array, given: Array) -> Array | None:
-        for index, solver in enumerate(self._attempts()):
-            solver.inputs[0][:], solver.inputs[1][:] = state, given
-            if solver.run() and abs(solver.outputs[0]).max() < _EXPLODED:
+    def _advance(self, state: Array, given: Array, cuts: int = 0) -> Array | None:
+        """The states at the later nodes of one piece; None if they cannot be reached."""
+        for index, (solver, deepest_fall) in enumerate(self._attempts()):
+            scale = self._scale(state, deepest_fall)
+            solver.inputs[0][:] = state / scale
+            solver.inputs[1][:] = given if self._clock.step else np.concatenate([scale, given])
+            if solver.run() and abs(later := solver.outputs[0].reshape(-1, len(state)) * scale).max() < _EXPLODED:
                 del self._solvers[:index]  # what gave up once would do so again, slowly
-                return solver.outputs[0].reshape(-1, len(state))
+                if deepest_fall and cuts < _MOST_CUTS:
+                    # A state that changes sign passes through zero, and has lost nothing.
+                    fallen = np.abs(later) < deepest_fall * np.minimum(np.abs(state), scale / _HEADROOM)
+                    if (fallen.any(axis=0) & (np.abs(state) > SMALLEST)).any():
+                        return self._node_by_node(state, given, cuts + 1)
+                return later
         return None
 
-    def _attempts(self) -> Iterator[Buffered]:
+    def _scale(self, state: Array, deepest_fall: float) -> Array | float:
+        if self._clock.step:
+            return 1.0
+        sizes = np.abs(state) * bool(deepest_fall)
+        return np.where(sizes > SMALLEST, np.minimum(sizes * _HEADROOM, self._size), self._size)
+
+    def _node_by_node(self, state: Array, given: Array, cuts: int) -> Array | None:
+        states, (start, length) = [state], given[-2:]
+        for first, last in pairwise(NODES):
+            later = self._advance(
+                states[-1], np.append(given[:-2], [start + first * length, (last - first) * length]), cuts
+            )
+            if later is None:
+                return None
+            states.append(later[-1])
+        return np.array(states[1:])
+
+    def _attempts(self) -> Iterator[tuple[Buffered, float]]:
         yield from self._solvers
         while self._untried:
-            self._solvers.append(self._cvodes(*self._untried.pop(0)))
+            attempt = self._untried.pop(0)
+            self._solvers.append((self._cvodes(attempt), attempt.deepest_fall))
             yield self._solvers[-1]
 
-    def _cvodes(self, rates: graph.Node, options: dict) -> Buffered:
+    def _cvodes(self, attempt: _Attempt) -> Buffered:
         x, u, p, w, t = self._inputs.values()
-        share, h = type(x).sym("share"), type(x).sym("h")
-        equations = {"x": x, "t": share, "p": ca.vertcat(u, p, w, t, h)}
-        equations["ode"] = h * ca.densify(lower([rates], {**self._inputs, "t": t + share * h})[0])
+        share, h, scale = type(x).sym("share"), type(x).sym("h"), type(x).sym("scale", x.numel())
+        equations = {"x": x, "t": share, "p": ca.vertcat(scale, u, p, w, t, h)}
+        rates = lower([attempt.rates], {**self._inputs, "x": x * scale, "t": t + share * h})[0]
+        equations["ode"] = h * ca.densify(rates) / scale
         quiet = {"disable_internal_warnings": True, "show_eval_warnings": False, "reltol": RELATIVE_TOLERANCE}
-        cvodes = ca.integrator("replay", "cvodes", equations, 0.0, NODES[1:].tolist(), {**quiet, **options})
+        cvodes = ca.integrator("replay", "cvodes", equations, 0.0, NODES[1:].tolist(), {**quiet, **attempt.options})
         return Buffered(cvodes.factory("piece", ["x0", "p"], ["xf"]))
 
     def _failure(self, state: Array, given: Array, controls: int, parameters: int) -> SolverError:

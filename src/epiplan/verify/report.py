@@ -19,6 +19,7 @@ from epiplan.records.warning import ResultWarning
 from epiplan.results.result import RunResult
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
+from epiplan.verify.fadeout import fadeout
 from epiplan.verify.judge import Verdict, judge
 from epiplan.verify.run import Run
 from epiplan.verify.warnings import negative_compartments
@@ -38,6 +39,7 @@ def make_result(
     problem, plan = verdict.run.problem, verdict.plan
     resting, doubts = (_outcome(baseline), []) if baseline else _at_rest(problem)
     warnings = [*scenario.compiled[1].warnings, *plan.warnings, *negative_compartments(verdict.run), *doubts]
+    warnings += fadeout(verdict.run)
     own, more_on_limits = _outcome(verdict), extras.pop("limits", {})
     limits = {
         name: entry.updated(price=plan.prices.get(name), **more_on_limits.get(name, {}))

@@ -11,6 +11,8 @@ from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
+from epiplan.records.outcome import Figures
+from epiplan.records.record import plain
 from epiplan.simulation.closed_loop import Course
 from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.verify.risk_bands import PERCENTILES, Bands, percentiles
@@ -53,6 +55,12 @@ class Assessment:
     @property
     def objective(self) -> float | None:
         return _mean(self.outcomes.cost) * self.problem.sense if self.problem.objective else None
+
+    @property
+    def figures(self) -> Figures:
+        """Each figure's mean."""
+        names = [entry for name, figure in self.problem.figures.items() for entry in figure.names(name)]
+        return {name: plain(_mean(row)) for name, row in zip(names, self.outcomes.extras, strict=True)}
 
     def limits(self) -> dict[str, dict[str, Any]]:
         names = [name for limit in self.problem.limits for name in limit.names]

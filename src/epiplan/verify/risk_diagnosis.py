@@ -1,52 +1,67 @@
 """What would be enough, when a plan fails its check under uncertainty."""
 
-import math
-from typing import Any
-
 import numpy as np
 
+from epiplan import progress
+from epiplan.model.graph import Array
 from epiplan.model.problem import Limit
+from epiplan.records.reasons import Diagnosis, Remedy
+from epiplan.verify.remedies import TIMED_OUT, enough, loosened, outward, together
 from epiplan.verify.risk import Assessment
 from epiplan.verify.risk_bounds import most_broken
-from epiplan.words import amount
+from epiplan.words import listing
 
 _MOST_NAMED = 4
+# A planner aims inside the accepted risk so as to pass the check, and advice must leave it that room.
+_SPENT = 0.7
 
 
-def diagnosis(assessment: Assessment, expected_to_hold: bool) -> dict[str, Any]:
+def diagnosis(assessment: Assessment, expected_to_hold: bool) -> Diagnosis:
     """`expected_to_hold` says that the plan did hold in the planner's own draws."""
-    entries = [(name, limit) for limit in assessment.problem.limits for name in limit.names]
+    limits, listed = assessment.problem.limits, assessment.uncertainty.listed
+    names = [name for limit in limits for name in limit.names]
     failing = sorted(np.flatnonzero(~assessment.holds).tolist(), key=lambda row: -assessment.risk[row])
+    broken = [names[row] for row in sorted(failing)]
+    if progress.seconds_left() <= 0:
+        return Diagnosis(limits=broken, message=TIMED_OUT.format(listing(broken)), remedies=[])
     opening = "No plan was found that holds in the listed futures."
     if expected_to_hold:
         opening = (
             "The plan held in the planner's draws, but by chance not in the fresh ones; more draws make that rarer."
         )
-    elif not assessment.uncertainty.listed:
+    elif not listed:
         opening = "No plan was found within the accepted risk; this is the one with the least."
-    sentences = [_shortfall(assessment, row, *entries[row]) for row in failing[:_MOST_NAMED]]
+    counts, draws = assessment.outcomes.broken.sum(axis=1), len(assessment.outcomes.cost)
+    sentences = [
+        f"{names[row]} breaks in "
+        + (f"{counts[row]:,} of {draws:,} futures." if listed else f"{100 * counts[row] / draws:.3g}% of draws.")
+        for row in failing[:_MOST_NAMED]
+    ]
     if len(failing) > _MOST_NAMED:
         sentences.append(f"{len(failing) - _MOST_NAMED} more limits do not hold.")
-    return {"limits": [entries[row][0] for row in sorted(failing)], "message": " ".join([opening, *sentences])}
-
-
-def _shortfall(assessment: Assessment, row: int, name: str, limit: Limit) -> str:
-    outcomes, uncertainty = assessment.outcomes, assessment.uncertainty
-    excess = np.sort(np.where(np.isfinite(outcomes.relative[row]), outcomes.excess[row], np.inf))[::-1]
-    allowed, count, broken = uncertainty.allowed(limit), len(excess), int(outcomes.broken[row].sum())
+    rows = np.split(np.arange(len(names)), np.cumsum([limit.gap.size for limit in limits])[:-1])
+    at_fault = [(limit, own) for limit, own in zip(limits, rows, strict=True) if not assessment.holds[own].all()]
     remedies = []
-    if uncertainty.listed:
-        found, given_up = f"{name} breaks in {broken:,} of {count:,} futures", math.floor(allowed * count + 1e-9)
-    else:
-        found, given_up = f"{name} breaks in {100 * broken / count:.3g}% of draws", max(most_broken(allowed, count), 0)
-        if (enough := _rounded_up(float(assessment.bound[row]), 2)) < 1:
-            remedies.append(f"a risk of {enough:g}")
-    if math.isfinite(excess[given_up]):
-        way = "higher" if limit.sign > 0 else "lower"
-        remedies.insert(0, f"a right side {amount(_rounded_up(float(excess[given_up]), 3))} {way}")
-    return f"{found}; this plan would hold with {', or with '.join(remedies)}." if remedies else f"{found}."
+    for remedy in (_room, _accepted):
+        parts = [remedy(assessment, *each) for each in at_fault]
+        remedies += [together([each for each in parts if each])] if all(parts) else []
+    return Diagnosis(
+        limits=broken, message=" ".join([opening, *sentences, enough(remedies)]).strip(), remedies=remedies
+    )
 
 
-def _rounded_up(value: float, digits: int) -> float:
-    unit = 10.0 ** (math.floor(math.log10(max(value, 1e-300))) + 1 - digits)
-    return math.ceil(value / unit) * unit
+def _room(assessment: Assessment, limit: Limit, rows: Array) -> Remedy | None:
+    outcomes, uncertainty = assessment.outcomes, assessment.uncertainty
+    excess = -np.sort(-np.where(np.isfinite(outcomes.relative[rows]), outcomes.excess[rows], np.inf), axis=1)
+    allowed, count = uncertainty.allowed(limit), excess.shape[1]
+    given_up = int(allowed * count + 1e-9 if uncertainty.listed else _SPENT * max(most_broken(allowed, count), 0))
+    sizes = np.nanmedian(outcomes.size[rows], axis=1) if np.isfinite(excess[:, given_up]).all() else None
+    return None if sizes is None else loosened(limit, excess[:, given_up], sizes)
+
+
+def _accepted(assessment: Assessment, limit: Limit, rows: Array) -> Remedy | None:
+    bound = float(assessment.bound[rows].max())
+    risk = outward(bound / (_SPENT + (1 - _SPENT) * bound) + 0.002, 1, 2)
+    if assessment.uncertainty.listed or risk >= 1:
+        return None
+    return Remedy(text=f"accept a risk of {risk:g} for {limit.name}", set={f"limits.{limit.name}.risk": risk})

@@ -14,7 +14,7 @@ from epiplan.model.problem import TOLERANCE, Limit
 from epiplan.records.warning import ResultWarning
 from epiplan.verify.judge import Verdict, check, replay
 from epiplan.verify.run import Run
-from epiplan.words import amount
+from epiplan.words import amount, listing
 
 _MOST_OF_A_KIND = 10
 
@@ -69,6 +69,20 @@ def rebound(verdict: Verdict) -> list[ResultWarning]:
             warnings.append(
                 ResultWarning(code="rebound", message=message, limit=limit.names[entry], at=at, worst=worst)
             )
+    return warnings
+
+
+def idle_rules(verdict: Verdict) -> list[ResultWarning]:
+    """Alert rules that the plan's run never sets off, so that nothing has tested their thresholds."""
+    problem, schedule, warnings = verdict.run.problem, verdict.plan.schedule, []
+    for control in (control for control in problem.controls if hasattr(control.policy, "signal")):
+        idle = (schedule.at(control.moments)[control.rows] == control.rest.at(control.moments)).all(axis=1)
+        if names := [name for name, never in zip(control.names, idle, strict=True) if never]:
+            message = (
+                f"The rule for {control.label if idle.all() else listing(names)} never fires in this run, so the plan "
+                "does not rest on it and its thresholds are untested. To choose them, add [uncertainty] or [drift]."
+            )
+            warnings.append(ResultWarning(code="idle", message=message))
     return warnings
 
 

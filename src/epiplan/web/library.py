@@ -16,7 +16,7 @@ from epiplan.scenario.scenario import ScenarioLike, load
 from epiplan.scenario.writing import to_toml
 from epiplan.studies.listing import examples
 from epiplan.web.drafts import Confinement, Draft, names_of_files
-from epiplan.web.shelf import Shelf
+from epiplan.web.lru_cache import LruCache
 
 MAX_TEXT_BYTES = 2_000_000
 _KEPT_UPLOAD_BYTES = 400_000_000
@@ -33,7 +33,7 @@ class Library:
     confinement: Confinement
     first: str | None = None
     given: dict[str, Any] = field(default_factory=dict)
-    uploads: Shelf = field(default_factory=lambda: Shelf(_KEPT_UPLOAD_BYTES))
+    uploads: LruCache = field(default_factory=lambda: LruCache(_KEPT_UPLOAD_BYTES))
 
     @classmethod
     def serving(cls, source: ScenarioLike | None) -> "Library":

@@ -18,17 +18,19 @@ from starlette.routing import Route
 
 from epiplan.errors import EpiplanError, InputError
 from epiplan.report import charts
+from epiplan.studies.runs.worker import Listener
 from epiplan.web import tasks
+from epiplan.web.async_pool import AsyncPool
 from epiplan.web.drafts import Draft
 from epiplan.web.editing import edited
 from epiplan.web.failures import failure
 from epiplan.web.gallery import gallery
 from epiplan.web.guards import OwnPagesOnly
 from epiplan.web.library import Library, scenario_text
+from epiplan.web.lru_cache import LruCache
 from epiplan.web.messages import MAX_UPLOAD_BYTES, part, read_body, read_message
-from epiplan.web.pool import Listener, Pool
-from epiplan.web.shelf import Shelf
 from epiplan.web.streaming import Events
+from epiplan.web.tasks import warm_up
 
 _KEPT_RESULT_BYTES = 300_000_000
 _MOST_COMPARED = 7
@@ -76,7 +78,7 @@ class _Api:
 
     def __init__(self, library: Library, stopping: threading.Event) -> None:
         self._library, self._stopping = library, stopping
-        self._pool, self._results = Pool(), Shelf(_KEPT_RESULT_BYTES)
+        self._pool, self._results = AsyncPool(warm_up), LruCache(_KEPT_RESULT_BYTES)
 
     @asynccontextmanager
     async def lifespan(self, app: Starlette) -> AsyncIterator[None]:
@@ -84,7 +86,7 @@ class _Api:
         try:
             yield
         finally:
-            await self._pool.close()
+            self._pool.close()
 
     def start(self, request: Request) -> Response:
         library = self._library

@@ -9,8 +9,8 @@ from typing import Any
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from epiplan.studies.runs.worker import Listener
 from epiplan.web.failures import failure
-from epiplan.web.pool import Listener
 
 
 class Events(Response):

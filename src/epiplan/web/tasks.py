@@ -107,7 +107,7 @@ def _opened(kept: bytes) -> Result:
     return Result(pickle.loads(kept))
 
 
-def warm_up() -> None:
+def warm_up(tell: object = None) -> None:
     """Loads the solver and the charts, so that the first real plan does not wait for them."""
     with suppress(Exception):  # a fault here will be met again, and told, in a real task
         views.of_run(epiplan.plan(epiplan.load("epiplan:flatten.toml", set={"controls.u.every": 10})))

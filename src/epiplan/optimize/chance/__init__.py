@@ -1,12 +1,13 @@
 """Plans that hold in all but an accepted share of futures.
 
-A schedule that all futures share is found by `hedging`, which hands a few futures at a time to the usual solvers.
-Rules react in each future by itself, so `racing` searches among them by simulation.
+A schedule that all futures share is found by the scenario approach, which hands a few futures at a time to the usual
+solvers. Rules react in each future by itself, so successive halving searches among them by simulation.
 """
 
+from epiplan import progress
 from epiplan.model.problem import Plan, Problem
 from epiplan.optimize.chance.scenario_approach import ScenarioApproach
-from epiplan.optimize.chance.successive_halving import idlest, successive_halving
+from epiplan.optimize.chance.successive_halving import idlest, strongest, successive_halving
 from epiplan.optimize.chance.training import Proposal, TrainingSet, best_of
 from epiplan.policies.discrete import discrete_laws
 
@@ -19,16 +20,23 @@ def solve_under_risk(training: TrainingSet, problem: Problem, thorough: bool = T
     `problem` is the training's, or that problem with other controls. Unless `thorough`, a plan that does not hold
     may not have the least risk.
     """
+    found = _solved(training, problem, thorough)
+    if found.trial.holds or progress.seconds_left() > 0:
+        return found
+    return best_of([found, strongest(training, problem)])
+
+
+def _solved(training: TrainingSet, problem: Problem, thorough: bool) -> Proposal:
     laws = discrete_laws(problem)
     free = [control for control in problem.controls if control.policy.decisions == "continuous"]
     if not laws and not free:
         return Proposal(Plan(problem.rest, "proven"), problem.rest, training.trial(problem.rest))
     if not any(law.signal for law in laws):
         shared = ScenarioApproach(training, problem).best(thorough)
-        doubtful = laws and not free and shared.plan.optimality == "heuristic"
+        doubtful = laws and not free and shared.plan.optimality == "heuristic" and progress.seconds_left() > 0
         return best_of([shared, successive_halving(training, problem)[1]]) if doubtful else shared
     rules, searched = successive_halving(training, problem)
-    if not free:
+    if not free or progress.seconds_left() <= 0:
         return searched
     # Rules and free controls take turns. The rules start out doing all that they can, and again as little as they may.
     starts = {each.genome.tobytes(): each for each in (rules, idlest(training, problem))}

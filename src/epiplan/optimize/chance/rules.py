@@ -43,7 +43,7 @@ class Rules:
         """The rules, ready to act in each of so many runs by itself."""
         parts = zip(self.space.laws, self.space.parts(self.genome), strict=True)
         agents = [law.agent(np.broadcast_to(part, (runs, len(part)))) for law, part in parts]
-        return JointAgent(agents, len(self.space.problem.control_names))
+        return JointAgent(agents, self.space.problem.rest)
 
     def plan(self) -> Plan:
         """What the rules do when the parameters have their stated values."""

@@ -4,13 +4,15 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.model.graph import Array
-from epiplan.model.problem import Problem
+from epiplan.model.problem import Plan, Problem
 from epiplan.optimize.chance.rules import Rules
 from epiplan.optimize.chance.sample_average import SampleAverage, Standings
 from epiplan.optimize.chance.training import Proposal, TrainingSet, Trial
 from epiplan.optimize.search import Space, search
 from epiplan.optimize.search.scores import best, ranking
 from epiplan.optimize.search.space import first_of_each
+from epiplan.policies.free import Free
+from epiplan.simulation.stepping import constant_levels
 
 _WORK = 4e9  # for each search, in the units of `Ensemble.work`
 # Draws in the first search and in the second; then the draws and contenders of each round of halving.
@@ -51,6 +53,17 @@ def successive_halving(training: TrainingSet, problem: Problem) -> tuple[Rules, 
         if settled or progress.seconds_left() < 0:
             break
     return rules, winner
+
+
+def strongest(training: TrainingSet, problem: Problem) -> Proposal:
+    """Every control doing all that it can: the plan to fall back on when time runs out."""
+    full = constant_levels(problem, (1.0,))[0]
+    free = (c for c in problem.controls if isinstance(c.policy, Free) and c.policy.max_change is None)
+    problem = problem.fixing({control.name: full.rows(control.rows) for control in free})
+    space = Space(problem)
+    if not space.laws:
+        return Proposal(Plan(problem.rest, "heuristic"), problem.rest, training.trial(problem.rest))
+    return _tried(training, space, space.repair(np.hstack([law.strongest() for law in space.laws])[None])[0][0])[1]
 
 
 def idlest(training: TrainingSet, problem: Problem) -> Rules:
@@ -103,7 +116,7 @@ def _try_finalists(training: TrainingSet, space: Space, form: Standings, tried: 
     for genome in form.genomes[[*rows, *ranking(form.keys)[:3]]]:
         if genome.tobytes() not in tried:
             tried[genome.tobytes()] = _tried(training, space, genome)
-        if tried[genome.tobytes()][1].trial.holds:
+        if tried[genome.tobytes()][1].trial.holds or progress.seconds_left() < 0:
             return
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epiplan import progress
 from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan, Problem
@@ -137,7 +138,8 @@ class TrainingSet:
 
     def trial(self, course: Course) -> Trial:
         outcomes = self.ensemble.run(course, self.draws)
-        settle(self.ensemble, course, self.draws, outcomes)
+        if progress.seconds_left() > 0:
+            settle(self.ensemble, course, self.draws, outcomes)
         return Trial(outcomes, self.spendable, self.listed)
 
 

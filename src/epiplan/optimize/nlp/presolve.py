@@ -8,7 +8,7 @@ from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.level import Level, is_large
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
-from epiplan.optimize.nlp.scales import learn_scales
+from epiplan.optimize.nlp.scales import learn_scales, without_blowups
 from epiplan.optimize.nlp.stage import Setting, Stage
 from epiplan.optimize.nlp.steering import steered
 from epiplan.optimize.nlp.terms import Terms
@@ -73,8 +73,8 @@ def presolve(at_rest: Verdict, widely: bool, refinement: float = 1.0) -> Presolv
     if steering:
         rollouts.append(steering)
         ranked = starts.ranked(coarse, rollouts)
-    costs = sorted(rollout.cost for rollout in ranked) or [0.0]
-    # The dearest few may have blown up, and a spread far below the cost is rounding.
+    costs = sorted(each.cost for each in without_blowups(rollouts) if np.isfinite(coarse.breach(each))) or [0.0]
+    # The dearest few may be far out, and a spread far below the cost is rounding.
     spread = max(costs[9 * len(costs) // 10] - costs[0], 1e-6 * abs(costs[0]))
     typical = ranked[0].cost if ranked and coarse.breach(ranked[0]) == 0 else costs[len(costs) // 2]
     return Presolve(fine, coarse, rollouts, ranked, steering, spread, typical)

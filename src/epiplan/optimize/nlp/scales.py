@@ -50,14 +50,16 @@ class Scales:
         return breach if np.isfinite([breach, rollout.cost]).all() else np.inf
 
 
+def without_blowups(rollouts: Sequence[Rollout]) -> list[Rollout]:
+    """A run that blows up says nothing of the sizes that matter. Where some do, nor do those that come near it."""
+    reaches = np.nan_to_num([np.abs(each.states).max(initial=0.0) for each in rollouts], nan=np.inf, posinf=np.inf)
+    least = max(reaches.min(), 1.0)
+    tame = np.isfinite(reaches) & (reaches <= (1e9 if reaches.max() <= 1e9 * least else 100.0) * least)
+    return list(compress(rollouts, tame)) or list(rollouts[:1])
+
+
 def learn_scales(runner: RolloutRunner, rollouts: Sequence[Rollout], setting: Setting) -> Scales:
-    terms = runner.terms
-    # A run that blows up says nothing of the sizes that matter.
-    reaches = np.nan_to_num(
-        [np.abs(rollout.states).max(initial=0.0) for rollout in rollouts], nan=np.inf, posinf=np.inf
-    )
-    tame = np.isfinite(reaches) & (reaches <= 1e9 * max(reaches[0], 1.0))
-    usable = list(compress(rollouts, tame)) or list(rollouts[:1])
+    terms, usable = runner.terms, without_blowups(rollouts)
     states = np.nan_to_num(np.hstack([rollout.states for rollout in usable]))
     largest, least = np.abs(states).max(axis=1), states.min(axis=1)
     # A chain of compartments fills from empty over the first few steps of difference equations.

@@ -30,11 +30,11 @@ def solve_continuous(
     `start` is a plan to refine, in place of a search from several. Unless `thorough`, a plan that breaks the limits
     has the least excess, but maybe not the least overrun or cost.
     """
-    at_rest = judge(problem, Plan(problem.rest))
+    at_rest = _reference(problem)
     if not pinned(problem, at_rest.run):
         return _solve(at_rest, start, alternatives, thorough)
     found = []
-    for schedule in (problem.rest, *constant_levels(problem, (1.0,))):
+    for schedule in (at_rest.plan.schedule, *constant_levels(problem, (1.0,))):
         known, near = judge(problem, Plan(schedule)), start
         for _ in range(_PINNINGS):
             stand_in = pinned(problem, known.run) or problem
@@ -46,11 +46,22 @@ def solve_continuous(
 
 def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Verdict | None:
     """The local optimum near `start`, if it holds and may cost less than `to_beat`. Anything else is given up early."""
-    at_rest = judge(problem, Plan(problem.rest))
+    at_rest = _reference(problem)
     seen = None if pinned(problem, at_rest.run) else presolve(at_rest, widely=False)
     if seen is None:
         return solve_continuous(problem, start, thorough=False)
     return best_near(seen, start, to_beat + 1e-3 * abs(to_beat)) if seen.ranked else None
+
+
+def _reference(problem: Problem) -> Verdict:
+    """The run at rest; or, if the model blows up without measures, under a constant plan that prevents that."""
+    try:
+        return judge(problem, Plan(problem.rest))
+    except SolverError:
+        for schedule in constant_levels(problem, (1.0, 0.5, 0.9, 0.1)):
+            with suppress(SolverError):
+                return judge(problem, Plan(schedule))
+        raise
 
 
 def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thorough: bool) -> Verdict:

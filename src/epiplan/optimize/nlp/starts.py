@@ -57,8 +57,8 @@ def ranked(level: Level, rollouts: Sequence[Rollout]) -> list[Rollout]:
 def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list[Array]:
     """Rest and the best simple plan; then the best of those that are unlike all before, and the strongest."""
     order = [rollout.decisions for rollout in ranked(level, rollouts)]
-    starts = [rollouts[0].decisions]
-    for plan in (*order, rollouts[1].decisions):
+    starts = [rollouts[0].decisions if np.isfinite(level.breach(rollouts[0])) or not order else order[0]]
+    for plan in (*order, rollouts[1].decisions) if np.isfinite(level.breach(rollouts[1])) else order:
         least = _UNLIKE if len(starts) > 1 else _DIFFERENT
         room = len(starts) < count - (plan is not rollouts[1].decisions and count > 3)
         if room and all(distance(level.grid, plan, other) > least for other in starts):

@@ -129,7 +129,7 @@ def _sweep_nearby(scoring: Scoring, incumbent: Incumbent, share: float) -> None:
 
 
 def _explore(scoring: Scoring, incumbent: Incumbent, insist: bool, share: float) -> bool:
-    """Ever wider passes through the tree, each pruned by the incumbent of the one before, until one leaves nothing out."""
+    """Ever wider beam searches, each pruned by the incumbent so far, until one leaves nothing out."""
     tree, effort = Tree(scoring, incumbent, insist), scoring.effort
     progress.report("Trying the candidates" if insist else "Looking for the plan that breaks the limits least")
     wide = effort.tree_width(share * _WIDE_BEAM, 200, 30_000)

@@ -97,7 +97,7 @@ class ModelReader:
         symbol = self.system.symbols[self.names[compartment.getId()]]
         if not symbol.start and not symbol.rule:
             symbol.start = ONE
-            if compartment.getSpatialDimensionsAsDouble() != 0:
+            if not _is_point(compartment):
                 self.system.warnings.append(f"Compartment '{compartment.getId()}' has no size; it is taken to be 1.")
 
     def _law(self, reaction: Any) -> Formula:
@@ -133,7 +133,7 @@ class ModelReader:
         symbol, compartment = self.system.symbols[name], self.model.getCompartment(species.getCompartment())
         if compartment is None:
             raise InputError(f"there is no compartment '{species.getCompartment()}'", "Check the id.", place)
-        point = compartment.getSpatialDimensionsAsDouble() == 0
+        point = _is_point(compartment)
         size = ONE if point else named(self.names[compartment.getId()])
         divisor = ONE if species.getHasOnlySubstanceUnits() else size
         if not symbol.start and not symbol.rule:
@@ -199,3 +199,8 @@ def _symbol(element: Any) -> Symbol:
     if kind == "compartment":
         symbol.label = f"the size of {label or 'this SBML compartment'}"
     return symbol
+
+
+def _is_point(compartment: Any) -> bool:
+    """In level 2, a compartment of 0 dimensions has no size and its species are amounts. Level 3 has no such rule."""
+    return bool(compartment.getLevel() < 3 and compartment.getSpatialDimensionsAsDouble() == 0)

@@ -2,20 +2,21 @@
 
 from typing import Any
 
+from epiplan.records.record import Json
 from epiplan.studies.reasons.delay import cost_of_delay
 from epiplan.studies.reasons.diagnosis import diagnosis
 from epiplan.studies.reasons.simplicity import free_objective, uniform
 from epiplan.verify.judge import Verdict
 
 
-def reasons(verdict: Verdict, explain: bool) -> dict[str, Any]:
-    """The result's keys that explain a plan."""
+def reasons(verdict: Verdict, written: Json, explain: bool) -> Json:
+    """The result's keys that explain a plan. `written` is the scenario's [controls]."""
     controls = verdict.run.problem.controls
-    keys: dict[str, Any] = {}
+    keys: Json = {}
     if any(control.policy.decisions == "discrete" for control in controls):
         keys["free_objective"] = free_objective(verdict)
     if not verdict.holds:
-        keys["diagnosis"] = diagnosis(verdict)
+        keys["diagnosis"] = diagnosis(verdict, written)
     elif same := uniform(verdict):
         keys["uniform"] = same
     return {**keys, **cost_of_delay(verdict)} if explain else keys

@@ -11,42 +11,49 @@ from epiplan import progress
 from epiplan.model.clock import edges
 from epiplan.model.control import Control, Fixed
 from epiplan.model.problem import Problem
+from epiplan.records.outcome import Figures
 from epiplan.studies.reasons.variants import holding
 from epiplan.verify.judge import Verdict
+from epiplan.verify.report import figures
 
 if TYPE_CHECKING:
     from epiplan.policies.discrete import Discrete
 
 _POINTS = 5
+Found = tuple[float | None, Figures]  # a plan's objective and figures
 
 
 def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
     problem = verdict.run.problem
 
-    def objective_from(t: float) -> tuple[float | None] | None:
+    def objective_from(t: float) -> Found | None:
         later = holding(postponed(problem, t))
-        return (later.objective,) if later else None
+        return (later.objective, figures(later.run)) if later else None
 
     return delay_keys(verdict, objective_from) if verdict.holds else {"latest_start": None, "cost_of_delay": []}
 
 
 def delay_keys(
-    verdict: Verdict, objective_from: Callable[[float], tuple[float | None] | None], reacting: bool = False
+    verdict: Verdict, objective_from: Callable[[float], Found | None], reacting: bool = False, own: Found | None = None
 ) -> dict[str, Any]:
-    """`objective_from` plans with the controls at rest until a moment, and gives None if nothing then holds."""
+    """`objective_from` plans with nothing decided before a moment, and gives None if nothing then holds.
+
+    `own` is what the plan in hand comes to, if not what `verdict` shows.
+    """
     problem, schedule = verdict.run.problem, verdict.plan.schedule
-    decided = [control.moments for control in problem.controls if control.policy.decisions != "none"]
+    decided = [control.announcements for control in problem.controls if control.policy.decisions != "none"]
     times = edges(-np.inf, np.inf, *decided)[1:-1].tolist()
     if not times:
         return {"latest_start": None, "cost_of_delay": []}
-    acting = (schedule.at(times) != problem.rest.at(times)).any(axis=0)
+    effects = [(control.rows, np.array(times) + control.notice) for control in problem.controls]
+    acting = np.any([(schedule.at(at) != problem.rest.at(at))[rows].any(axis=0) for rows, at in effects], axis=0)
     # In other futures, a rule that is `reacting` may act sooner than it does in this run.
     first = 0 if reacting else int(acting.argmax()) if acting.any() else len(times) - 1
 
     @cache
-    def outcome(index: int) -> tuple[float | None] | None:
+    def outcome(index: int) -> Found | None:
         progress.report(f"trying a start on {problem.clock.when(times[index])}")
-        return (verdict.objective,) if index <= first else objective_from(times[index])
+        return (own or (verdict.objective, figures(verdict.run))) if index <= first else objective_from(times[index])
 
     # A later start only takes choices away, so the starts that hold are one stretch.
     latest, too_late = first, len(times)
@@ -54,15 +61,21 @@ def delay_keys(
         middle = (latest + too_late) // 2
         latest, too_late = (middle, too_late) if outcome(middle) else (latest, middle)
     shown = sorted({0, *np.linspace(first if first < latest else 0, latest, _POINTS).round().astype(int).tolist()})
-    costs = [{"start": times[index], "objective": found[0]} for index in shown if (found := outcome(index))]
+    costs = [
+        {"start": times[index], "objective": found[0], "figures": found[1]}
+        for index in shown
+        if (found := outcome(index))
+    ]
     if progress.seconds_left() <= 0:
         return {}  # a start that was not tried in full cannot be called too late
     return {"latest_start": times[latest], "cost_of_delay": costs}
 
 
 def postponed(problem: Problem, t: float) -> Problem:
-    """The problem in which every control stays at rest until `t`."""
-    return replace(problem, controls=tuple(_postponed(c, t) or replace(c, policy=Fixed()) for c in problem.controls))
+    """The problem in which nothing is decided before `t`. A decision then still needs its notice."""
+    return replace(
+        problem, controls=tuple(_postponed(c, t + c.notice) or replace(c, policy=Fixed()) for c in problem.controls)
+    )
 
 
 def _postponed(control: Control, t: float) -> Control | None:

@@ -1,9 +1,8 @@
 """When no plan holds: which limits are in conflict, and what would be enough."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,8 +13,11 @@ from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Total
 from epiplan.model.groups import Quantity
 from epiplan.model.problem import TOLERANCE, Limit, Problem
+from epiplan.records.reasons import Diagnosis, Remedy
+from epiplan.records.record import Json
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Check, Verdict, check
+from epiplan.verify.remedies import TIMED_OUT, enough, loosened, outward, together
 from epiplan.verify.report import row_times
 from epiplan.words import amount, listing
 
@@ -26,19 +28,24 @@ _SECONDS = 20.0  # further remedies are not worth a longer wait
 _MOST_TRIED = 4
 
 
-def diagnosis(verdict: Verdict) -> dict[str, Any]:
+def diagnosis(verdict: Verdict, written: Json) -> Diagnosis:
+    """`written` is the scenario's [controls]. Each remedy was seen to give a plan that holds."""
     progress.report("working out what would be enough")
     problem = verdict.run.problem
     broken = [each for each in verdict.checks if not each.holds.all()]
+    if progress.seconds_left() <= 0:
+        names = [each.limit.name for each in broken]
+        return Diagnosis(limits=names, message=TIMED_OUT.format(listing(names)), remedies=[])
     with progress.time_limit(_SECONDS):
         conflict = _conflict(problem, [each.limit for each in broken])
-        remedies = [listing(list(_bounds(broken)))]
+        found: list[Remedy | None] = [together([loosened(each.limit, each.excess, each.size) for each in broken])]
         if len(conflict) > 1:
             untold = [limit for limit in conflict if [limit] != [each.limit for each in broken]]
-            remedies += [text for limit in untold[:_MOST_TRIED] if (text := _bound_alone(problem, limit))]
+            found += [_bound_alone(problem, limit) for limit in untold[:_MOST_TRIED]]
         late = [each for each in broken if _broken_at_once(verdict, each)]
         decided = [control for control in problem.controls if control.policy.decisions != "none"]
-        remedies += [text for control in decided[:_MOST_TRIED] if (text := _stronger(problem, control))]
+        found += [_stronger(problem, control, written[control.name]) for control in decided[:_MOST_TRIED]]
+    remedies = list({each.text: each for each in found if each}.values())
     by_limit = {each.limit: each for each in verdict.checks}
     names = [
         name
@@ -46,11 +53,10 @@ def diagnosis(verdict: Verdict) -> dict[str, Any]:
         for name, holds, relative in zip(limit.names, by_limit[limit].holds, by_limit[limit].relative, strict=True)
         if not holds or limit.gap.size == 1 or relative > -1e-3
     ]
-    found = "No plan keeps" if verdict.plan.optimality == "proven" else "No plan was found that keeps"
-    sentences = [f"{found} {listing(names)}{' together' if len(conflict) > 1 else ''}."]
+    opening = "No plan keeps" if verdict.plan.optimality == "proven" else "No plan was found that keeps"
+    sentences = [f"{opening} {listing(names)}{' together' if len(conflict) > 1 else ''}."]
     sentences += [_from_when(verdict, each) for each in late]
-    sentences.append(f"It would be enough to {'; or to '.join(dict.fromkeys(remedies))}.")
-    return {"limits": names, "message": " ".join(sentences)}
+    return Diagnosis(limits=names, message=" ".join([*sentences, enough(remedies)]), remedies=remedies)
 
 
 def _conflict(problem: Problem, broken: list[Limit]) -> list[Limit]:
@@ -66,35 +72,15 @@ def _conflict(problem: Problem, broken: list[Limit]) -> list[Limit]:
     return [limit for limit in problem.limits if limit in kept]
 
 
-def _bounds(checks: list[Check]) -> Iterator[str]:
-    for each in checks:
-        for entry in sorted(np.flatnonzero(~each.holds), key=lambda entry: -each.relative[entry]):
-            name, sign, bound = each.limit.names[entry], each.limit.sign, each.bound[entry]
-            verb, needed = "raise" if sign > 0 else "lower", _outward(each.worst[entry], sign)
-            if each.limit.right.reads - {"p"} and each.limit.left.reads - {"p"}:
-                yield f"{verb} the right side of {name} by {amount(_outward(each.excess[entry], 1), 5)} throughout"
-            elif each.limit.right.reads - {"p"}:
-                # The bound stands on the left, as in "5000 >= H".
-                needed = _outward(bound, -sign)
-                yield f"move the bound of {name} from {amount(each.worst[entry], 5)} to {amount(needed, 5)}"
-            else:
-                yield f"{verb} the bound of {name} from {amount(bound, 5)} to {amount(needed, 5)}"
-
-
-def _outward(value: float, sign: float, digits: int = 5) -> float:
-    """Rounded to the side on which it is still enough."""
-    unit = min(1.0, 10 ** (math.floor(math.log10(abs(value))) - digits + 1)) if value else 1.0
-    return sign * math.ceil(sign * value / unit - 1e-6) * unit
-
-
-def _bound_alone(problem: Problem, limit: Limit) -> str | None:
+def _bound_alone(problem: Problem, limit: Limit) -> Remedy | None:
     """The least that one limit must give way for the others to hold."""
     others = tuple(each for each in problem.limits if each is not limit)
     worst = groups.extreme("max", Quantity(limit.excess)).node
     best = holding(replace(problem, limits=others, objective=worst, sense=1.0))
     if best is None:
         return None
-    return listing(list(_bounds([check(best.run, limit)]))) or None
+    fared = check(best.run, limit)
+    return None if fared.holds.all() else loosened(limit, fared.excess, fared.size)
 
 
 def _broken_at_once(verdict: Verdict, each: Check) -> bool:
@@ -118,7 +104,7 @@ def _from_when(verdict: Verdict, each: Check) -> str:
     return f"{start}; it can hold from {problem.clock.when(since)}."
 
 
-def _stronger(problem: Problem, control: Control) -> str | None:
+def _stronger(problem: Problem, control: Control, written: Json) -> Remedy | None:
     discrete = cast("Discrete", control.policy) if control.policy.decisions == "discrete" else None
     now = float((discrete.strongest if discrete else control.high).max())
     # A control that ends at 1 is most likely a share, of which there cannot be more.
@@ -126,7 +112,7 @@ def _stronger(problem: Problem, control: Control) -> str | None:
     if not 0 < now < most:
         return None
     if discrete:
-        enough = _least_level(problem, control, discrete, now, most)
+        level = _least_level(problem, control, discrete, now, most)
     else:
         entries = graph.leaf("u", control.rows.start, control.size)
         highest = groups.extreme(
@@ -134,8 +120,17 @@ def _stronger(problem: Problem, control: Control) -> str | None:
         ).node
         wider = with_controls(problem, {control.name: replace(control, high=np.full(control.size, most))})
         best = holding(replace(wider, objective=highest, sense=1.0))
-        enough = min(most, _outward(max(best.cost * 1.001, now), 1, 3)) if best else None
-    return f"let {control.label} go up to {amount(enough)} instead of {amount(now)}" if enough else None
+        level = min(most, outward(max(best.cost * 1.005, now), 1, 3)) if best else None
+    if not level:
+        return None
+    if not discrete:
+        text = f"let {control.label} go up to {amount(level)} instead of {amount(now)}, with `max`"
+        return Remedy(text=text, set={f"controls.{control.name}.max": level})
+    (words, changes), top = discrete.raised(written, level), max(level, float(control.high.max()))
+    if level > control.high.min():
+        words, changes = f"{words}, with `max` = {top:g}", {"max": top, **changes}
+    text = f"{words}, for {control.label}, which now stops at {amount(now)}"
+    return Remedy(text=text, set={f"controls.{control.name}.{key}": value for key, value in changes.items()})
 
 
 def _least_level(problem: Problem, control: Control, policy: "Discrete", weak: float, most: float) -> float | None:

@@ -1,20 +1,33 @@
-"""A worker process: takes pickled jobs on standard input, and answers with pickled rows on standard output.
+"""A worker process, and the parent's handle on it. Tasks go to its standard input, and answers come from its output.
 
-It is a fresh interpreter that never imports the user's script, so scripts need no `__main__` guard.
+It is a fresh interpreter that never imports the user's script, so scripts need no `__main__` guard. Plain pipes and
+threads are used, since not every event loop can start a process: a notebook's on Windows cannot.
 """
 
+import gc
+import math
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
-import epiplan
-from epiplan.studies.runs.job import Contents, Job, Row, perform
+from epiplan import progress
 
+T = TypeVar("T")
+Listener = Callable[[dict[str, object]], None]
+# A picklable function. It is called with `tell`, whose keyword arguments go to the parent's listener.
+Task = Callable[[Callable[..., None]], T]
+
+# A cancelled task stops at its next report of progress, which keeps its worker warm. After this long it is killed.
+_GRACE_SECONDS = 1.0
+_CANCEL = "cancel"
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -22,77 +35,115 @@ class WorkerLostError(Exception):
     """The process ended, or never began."""
 
 
+class _Cancelled(BaseException):
+    """Not an Exception, so that no solver takes it for a failed attempt and tries again."""
+
+
 class Worker:
-    """Our end of one worker process."""
+    """The parent's end of one worker process. `busy_since` is infinite while it has no task."""
 
     def __init__(self) -> None:
         paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)  # noqa: PTH100
-        environment = {**dict.fromkeys(_THREAD_COUNTS, "1"), **os.environ, "PYTHONPATH": paths}
         try:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                env=environment,
+                env={**dict.fromkeys(_THREAD_COUNTS, "1"), **os.environ, "PYTHONPATH": paths},
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
         except OSError as error:
             raise WorkerLostError from error
+        self.busy_since = math.inf
+        self._answers: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        threading.Thread(target=self._receive, daemon=True).start()
 
-    def prepare(self, verb: str, contents: Contents) -> None:
-        """Waits until it is ready, so that no job waits for a process to start."""
-        self._ask((verb, contents))
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
 
-    def perform(self, job: Job) -> Row:
-        return self._ask(job)
-
-    def _ask(self, message: Any) -> Any:
-        assert self._process.stdin and self._process.stdout
-        try:
-            _send(message, self._process.stdin)
-            return pickle.load(self._process.stdout)
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
-            raise WorkerLostError from error
+    def run(self, task: Task[T], listener: Listener | None = None, cancel: threading.Event | None = None) -> T:
+        """The task's value, which means nothing once `cancel` is set. Raises WorkerLostError if the process ends."""
+        self._send(task)
+        deadline = math.inf
+        while time.monotonic() < deadline:
+            if cancel and cancel.is_set() and deadline == math.inf:
+                self._send(_CANCEL)
+                deadline = time.monotonic() + _GRACE_SECONDS
+            with suppress(queue.Empty):
+                kind, content = self._answers.get(timeout=0.05)
+                if kind == "done":
+                    return content
+                if kind == "lost":
+                    break
+                if listener:
+                    listener(content)
+        self.end()
+        raise WorkerLostError
 
     def end(self) -> None:
         self._process.kill()
         self._process.wait()
-        for pipe in filter(None, (self._process.stdin, self._process.stdout)):
-            with suppress(OSError):
-                pipe.close()
+        with suppress(OSError):
+            assert self._process.stdin
+            self._process.stdin.close()
+
+    def _send(self, message: object) -> None:
+        assert self._process.stdin
+        with suppress(OSError, ValueError):  # the process has ended, as `_receive` will report
+            _write(message, self._process.stdin)
+
+    def _receive(self) -> None:
+        assert self._process.stdout
+        try:
+            with self._process.stdout as pipe, suppress(OSError, EOFError, pickle.UnpicklingError):
+                while True:
+                    self._answers.put(pickle.load(pipe))
+        finally:
+            self._answers.put(("lost", None))
 
 
-def _send(message: Any, pipe: IO[bytes]) -> None:
-    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
+def _write(message: object, pipe: IO[bytes]) -> None:
+    pipe.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
     pipe.flush()
 
 
-def _listen(pipe: IO[bytes], messages: "queue.SimpleQueue[Any]") -> None:
-    """The pipe closes however the parent ends, and then so does this process, even in the middle of a run."""
-    try:
-        while True:
-            messages.put(pickle.load(pipe))
-    finally:
-        os._exit(0)
-
-
-def _serve() -> None:
+def serve() -> None:
+    """The worker's main loop."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
     for descriptor in (0, 1):  # whatever a solver prints must stay out of the answers
         os.dup2(nowhere, descriptor)
-    messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(questions, messages), daemon=True).start()
-    verb, contents = messages.get()
-    getattr(epiplan, verb)
-    _send("ready", answers)
-    while True:
-        _send(perform(messages.get(), contents), answers)
+    gc.set_threshold(50_000)
+    tasks: queue.SimpleQueue[Task[object]] = queue.SimpleQueue()
+    cancel = threading.Event()
+    threading.Thread(target=_listen, args=(questions, tasks, cancel), daemon=True).start()
 
+    def tell(**event: object) -> None:
+        if cancel.is_set():
+            raise _Cancelled
+        _write(("event", event), answers)
 
-if __name__ == "__main__":
     try:
-        _serve()
+        while True:
+            value = None
+            with suppress(_Cancelled), progress.listening(lambda message: tell(progress=message)):
+                value = tasks.get()(tell)
+            _write(("done", value), answers)
     finally:
         os._exit(1)
+
+
+def _listen(pipe: IO[bytes], tasks: "queue.SimpleQueue[Task[object]]", cancel: threading.Event) -> None:
+    """The pipe closes however the parent ends, and then so does this process, even in the middle of a task."""
+    try:
+        while True:
+            if (message := pickle.load(pipe)) == _CANCEL:
+                cancel.set()
+            else:
+                cancel.clear()
+                tasks.put(message)
+    finally:
+        os._exit(0)

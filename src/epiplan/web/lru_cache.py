@@ -1,7 +1,7 @@
 """Bytes kept in memory, up to a total."""
 
 
-class Shelf:
+class LruCache:
     """When it is full, whatever has gone unused the longest makes room. The newest always stays."""
 
     def __init__(self, capacity: int) -> None:
