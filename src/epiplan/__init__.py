@@ -14,14 +14,17 @@ from epiplan.version import __version__
 if TYPE_CHECKING:
     from epiplan.results.result import Result
     from epiplan.scenario.scenario import Scenario, load
+    from epiplan.studies.backtesting import backtest
     from epiplan.studies.checking import check
     from epiplan.studies.comparing import compare
     from epiplan.studies.controlling import Controller, control
     from epiplan.studies.fitting import fit
+    from epiplan.studies.forecasting import forecast
     from epiplan.studies.importing import import_sbml
     from epiplan.studies.listing import examples
     from epiplan.studies.planning import plan
     from epiplan.studies.simulating import simulate
+    from epiplan.studies.starting import start
     from epiplan.studies.sweeping import sweep
     from epiplan.web.server import serve
 
@@ -29,7 +32,10 @@ _HOMES = {
     "Controller": "studies.controlling",
     "Result": "results.result",
     "Scenario": "scenario.scenario",
+    "backtest": "studies.backtesting",
     "check": "studies.checking",
+    "forecast": "studies.forecasting",
+    "start": "studies.starting",
     "compare": "studies.comparing",
     "control": "studies.controlling",
     "examples": "studies.listing",
@@ -50,16 +56,19 @@ __all__ = [
     "Scenario",
     "SolverError",
     "__version__",
+    "backtest",
     "check",
     "compare",
     "control",
     "examples",
     "fit",
+    "forecast",
     "import_sbml",
     "load",
     "plan",
     "serve",
     "simulate",
+    "start",
     "sweep",
 ]
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from epiplan.io import Layout, Series, Source, read_matrix, read_series, read_vector
+from epiplan.io import Layout, Source, TimeSeries, read_matrix, read_series, read_vector
 
 FILES = {
     "school.csv": "school/influenza_england_1978_school.csv",
@@ -23,7 +23,7 @@ def published(public_data):
     return lambda name: Source(name, (public_data / FILES[name]).read_bytes())
 
 
-def by_date(series: Series) -> dict[str, float]:
+def by_date(series: TimeSeries) -> dict[str, float]:
     return dict(zip(map(str, series.times), series.values.tolist(), strict=True))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from epiplan.errors import InputError
-from epiplan.io import Layout, Series, Source, read_series
+from epiplan.io import Layout, Source, TimeSeries, read_series
 
 DAYS = [date(2020, 3, 11) + timedelta(day) for day in range(4)]
 VALUES = [7, 12.5, 1234, 1234567.25]
@@ -16,13 +16,13 @@ CLEAN = "date,cases\n2020-03-11,7\n2020-03-12,12.5\n2020-03-13,1234\n2020-03-14,
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
 
 
-def read(content: Any, column: str | int | None = "cases", **keys: Any) -> Series:
+def read(content: Any, column: str | int | None = "cases", **keys: Any) -> TimeSeries:
     return read_series(
         Source("a.csv", content.encode() if isinstance(content, str) else content), column, Layout(**keys)
     )
 
 
-def assert_clean(series: Series) -> None:
+def assert_clean(series: TimeSeries) -> None:
     assert (series.times.tolist(), series.values.tolist()) == (DAYS, VALUES)
 
 

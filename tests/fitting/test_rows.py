@@ -38,7 +38,7 @@ def test_italys_published_figures():
     _, beds, _ = observed(file, column="terapia_intensiva")
     assert max(beds.items(), key=lambda pair: pair[1]) == ("2020-04-03", 4068)
     _, deaths, doubts = observed(file, column="deceduti", kind="cumulative")
-    assert "2020-06-24" not in deaths
+    assert min(deaths.values()) >= 0
     assert "running total falls (2020-06-24)" in doubts
 
 

@@ -56,7 +56,7 @@ def test_the_latest_start_is_the_last_that_holds():
     result = plan("flatten", explain=True, **weekly)
     assert plan("flatten", **weekly, controls__u__from=result.latest_start).status == "ok"
     assert plan("flatten", **weekly, controls__u__from=result.latest_start + 2).status == "infeasible"
-    assert result.cost_of_delay[0] == {"start": 0, "objective": result.objective}
+    assert result.cost_of_delay[0] == {"start": 0, "objective": result.objective, "figures": result.figures}
     assert result.cost_of_delay[-1]["start"] == result.latest_start
 
 

@@ -24,7 +24,7 @@ VARY = {"k": "0.1:0.3:6"}
 def workers(monkeypatch):
     """Two cores, of which the calling thread's is so slow that it does one job. Gives the jobs sent to the other."""
     monkeypatch.setenv("EPIPLAN_WORKERS", "2")
-    sent, dying, perform, send = [], [], local.perform, worker.Worker.perform
+    sent, dying, perform, send = [], [], local.perform, worker.Worker.run
 
     def slowly(job, contents):
         deadline = time.monotonic() + 60
@@ -32,16 +32,18 @@ def workers(monkeypatch):
             time.sleep(0.01)
         return perform(job, contents)
 
-    def noting(self, job):
-        sent.append(job)
+    def noting(self, task, *more):
+        if task.func is not local._perform:
+            return send(self, task, *more)
+        sent.append(job := task.args[0])
         if sent.count(job) <= dying[0] and job is sent[0]:
             self._process.kill()
-        return send(self, job)
+        return send(self, task, *more)
 
     def start(deaths=0):
         dying.append(deaths)
         monkeypatch.setattr(local, "perform", slowly)
-        monkeypatch.setattr(worker.Worker, "perform", noting)
+        monkeypatch.setattr(worker.Worker, "run", noting)
         return sent
 
     return start

@@ -28,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.show("")
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        console.note(f"Interrupted.{_RESUMING if getattr(options, 'command', '') in ('sweep', 'compare') else ''}")
+        console.note(
+            f"Interrupted.{_RESUMING if getattr(options, 'command', '') in ('sweep', 'compare', 'backtest') else ''}"
+        )
         return INTERRUPTED
     except Exception as error:
         if os.environ.get("EPIPLAN_DEBUG"):

@@ -6,11 +6,15 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from epiplan.cli.starting import add_start_flags
 from epiplan.errors import InputError, suggest
 from epiplan.version import __version__
 
 _COMMANDS = {
-    "plan": "find the best plan, and verify it",
+    "start": "write a scenario for a file of counts",
+    "forecast": "forecast each series of [fit]",
+    "backtest": "score forecasts as of past dates",
+    "plan": "find the best plan, and check it against the model",
     "simulate": "run a stated policy, a schedule, or no measures",
     "control": "run [feedback] in closed loop",
     "fit": "estimate [fit.parameters] from data",
@@ -23,7 +27,11 @@ _COMMANDS = {
 }
 _SCENARIO = "a scenario file, or a built-in example's name"
 _EPILOG = """\
-to begin:
+to begin with a file of counts:
+  epiplan start admissions.csv --disease flu --counts admissions --population 7.6e6 --beds 900 --out flu.toml
+  epiplan plan flu.toml --out week.html
+
+to begin with a model:
   epiplan plan flatten --out plan.html
   epiplan examples flatten > mine.toml
   epiplan plan mine.toml --set cap=0.08
@@ -68,7 +76,7 @@ def _overview() -> _Parser:
 def _parse_command(command: str, words: list[str]) -> argparse.Namespace:
     purpose = _COMMANDS[command]
     parser = _Parser(prog=f"epiplan {command}", description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False)
-    parser.set_defaults(command=command, json=False, verbose=False, out=[], set=[])
+    parser.set_defaults(command=command, json=False, verbose=False, out=[], set=[], as_of=None)
     _add_subject(parser, command)
     _add_work_flags(parser, command)
     _add_output_flags(parser, command)
@@ -88,28 +96,48 @@ def _add_subject(parser: _Parser, command: str) -> None:
         parser.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
     elif command == "import":
         parser.add_argument("model", metavar="MODEL", help="an SBML file")
+    elif command == "start":
+        add_start_flags(parser)
     elif command == "compare":
-        parser.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=f"each {_SCENARIO}")
+        parser.add_argument("scenarios", nargs="+", metavar="SCENARIO", help=f"each {_SCENARIO}; or a saved result")
     else:
         parser.add_argument("scenario", nargs="?" if command == "serve" else None, metavar="SCENARIO", help=_SCENARIO)
 
 
 def _add_work_flags(parser: _Parser, command: str) -> None:
     add = parser.add_argument
-    if command not in ("examples", "import"):
+    if command not in ("examples", "import", "start"):
+        add("--as-of", metavar="DATE", help="take this date for today, and use only the data that were known then")
         add("--set", action="append", metavar="NAME=VALUE", help="override a value: beta=0.6, controls.u.max=0.4")
     if command == "plan":
-        add("--explain", action="store_true", help="also find the latest start and the cost of delay")
+        add(
+            "--explain",
+            action="store_true",
+            help="also find the cost of delay, what the plan hangs on, and what other limits cost",
+        )
+        add("--since", metavar="OLD.json", help="also say what changed since this saved result")
+    if command in ("forecast", "backtest"):
+        add("--ahead", type=_positive, metavar="N", help="how far past today, in units of time (default: 28 days)")
+    if command == "backtest":
+        add("--from", dest="first", metavar="DATE", help="the first date to forecast from")
+        add("--until", metavar="DATE", help="forecast only from dates before this")
+        add("--every", type=_positive, metavar="N", help="the time between them (default: each version, or a week)")
     if command in ("plan", "control"):
         add("--verbose", action="store_true", help="print each method of the solver as it ends, on standard error")
-    if command == "simulate":
+    if command in ("simulate", "forecast"):
         add("--schedule", metavar="FILE", help="a result's JSON, or a table of times with a column for each control")
     if command == "fit":
         add("--holdout", type=_positive, metavar="N", help="keep the last N units of time back, and forecast them")
     if command == "sweep":
         add("--vary", action="append", required=True, metavar="NAME=VALUES", help="a list a,b,c or n even values a:b:n")
     if command in ("compare", "sweep"):
-        add("--run", choices=("plan", "simulate", "control"), default="plan", help="what each run does (default: plan)")
+        add(
+            "--run",
+            choices=("plan", "simulate", "control", "fit"),
+            default="plan",
+            help="what each run does (default: plan)",
+        )
+    if command in ("compare", "sweep", "backtest"):
         add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on, such as tcp://127.0.0.1:8786")
     if command in ("plan", "compare", "sweep"):
         add("--time-limit", type=_positive, metavar="SECONDS", help="then settle for the best verified plan so far")
@@ -122,7 +150,13 @@ def _add_output_flags(parser: _Parser, command: str) -> None:
     if command == "serve":
         return
     kinds = ".json .csv .xlsx .png .svg .html"
-    special = {"examples": ".toml", "import": ".toml", "check": ".json .csv .xlsx .html", "fit": f"{kinds} .toml"}
+    special = {
+        "examples": ".toml",
+        "import": ".toml",
+        "start": ".toml",
+        "check": ".json .csv .xlsx .html",
+        "fit": f"{kinds} .toml",
+    }
     kinds = special.get(command, kinds)
     parser.set_defaults(extensions=kinds.split())
     parser.add_argument("--out", action="append", metavar="FILE", help=f"write a file ({kinds}); may be repeated")

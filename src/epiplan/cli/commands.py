@@ -11,6 +11,7 @@ import epiplan
 from epiplan.cli import console
 from epiplan.cli.destinations import check_destinations, protect_inputs
 from epiplan.cli.exit_codes import BAD_INPUT, FAILED, NO_PLAN
+from epiplan.cli.starting import findings, started
 from epiplan.cli.waiting import working
 from epiplan.errors import InputError, Place, SolverError
 from epiplan.studies.runs.cleanup import journals_kept
@@ -26,6 +27,8 @@ def run(options: Namespace) -> int:
     check_destinations(options.out, options.extensions)
     if options.command == "examples":
         _examples(options)
+    elif options.command == "start":
+        _start(options)
     elif options.command == "import":
         with working():
             text = epiplan.import_sbml(options.model)
@@ -38,8 +41,10 @@ def run(options: Namespace) -> int:
 
 def _study(options: Namespace) -> int:
     with _failure_as_json(options), working(options.verbose):
-        scenarios = [_load(source, options) for source in getattr(options, "scenarios", None) or [options.scenario]]
-        protect_inputs(options.out, scenarios)
+        sources = getattr(options, "scenarios", None) or [options.scenario]
+        saved = [each for each in sources if options.command == "compare" and each.lower().endswith(".json")]
+        scenarios = [each if each in saved else _load(each, options) for each in sources]
+        protect_inputs(options.out, [each for each in scenarios if not isinstance(each, str)])
         result = _result(options, scenarios)
     # Printed first, so that a file that cannot be written does not lose the answer.
     if options.json:
@@ -50,7 +55,7 @@ def _study(options: Namespace) -> int:
     return _exit_code(result)
 
 
-def _save_each(result: "Result", scenario: "Scenario", names: list[str]) -> None:
+def _save_each(result: "Result", scenario: "Scenario | str", names: list[str]) -> None:
     """Writes every file that can be written, and then raises for those that could not."""
     errors = []
     for name in names:
@@ -86,11 +91,20 @@ def _exit_code(result: "Result") -> int:
     return BAD_INPUT if all(each["cause"] == "input" for each in runs) else FAILED
 
 
-def _result(options: Namespace, scenarios: list["Scenario"]) -> "Result":
+def _result(options: Namespace, scenarios: list["Scenario | str"]) -> "Result":
     scenario = scenarios[0]
     match options.command:
         case "plan":
-            return epiplan.plan(scenario, explain=options.explain, time_limit=options.time_limit)
+            return epiplan.plan(scenario, explain=options.explain, time_limit=options.time_limit, since=options.since)
+        case "forecast":
+            return epiplan.forecast(scenario, ahead=options.ahead, schedule=options.schedule)
+        case "backtest":
+            from epiplan.scenario.reading import parse_value
+
+            first, until = (each and parse_value(each) for each in (options.first, options.until))
+            return epiplan.backtest(
+                scenario, first, until, options.every, options.ahead, options.scheduler, resume=_journal(options)
+            )
         case "simulate":
             return epiplan.simulate(scenario, schedule=options.schedule)
         case "control":
@@ -105,15 +119,40 @@ def _result(options: Namespace, scenarios: list["Scenario"]) -> "Result":
 
 
 def _many_runs(options: Namespace) -> dict[str, Any]:
-    resume = f"{options.out[0]}.partial" if options.out else True
-    return {"run": options.run, "scheduler": options.scheduler, "time_limit": options.time_limit, "resume": resume}
+    return {
+        "run": options.run,
+        "scheduler": options.scheduler,
+        "time_limit": options.time_limit,
+        "resume": _journal(options),
+    }
+
+
+def _journal(options: Namespace) -> str | bool:
+    return f"{options.out[0]}.partial" if options.out else True
+
+
+def _start(options: Namespace) -> None:
+    if len(options.out) > 1:
+        raise InputError("`start` writes one scenario", "Give one --out.")
+    text = started(options)
+    if not options.out or options.json:
+        _hand_over_scenario(text, Namespace(out=[], json=options.json))
+    else:
+        command = "plan" if options.beds else "forecast"
+        console.show(f"{findings(text)}\n\nNext: epiplan {command} {options.out[0]} --out week.html")
+    for name in options.out:
+        console.note(f"Wrote {name}")
 
 
 def _load(source: str, options: Namespace) -> "Scenario":
     from epiplan.scenario.reading import parse_value
 
     pairs = (_name_and_value(text, "--set", "beta=0.6") for text in options.set)
-    return epiplan.load(source, set={name: parse_value(value) for name, value in pairs})
+    return epiplan.load(
+        source,
+        set={name: parse_value(value) for name, value in pairs},
+        as_of=options.as_of and parse_value(options.as_of),
+    )
 
 
 def _varied(texts: list[str]) -> dict[str, Any]:
@@ -133,11 +172,11 @@ def _name_and_value(text: str, flag: str, example: str) -> tuple[str, str]:
     return name, value
 
 
-def _save(result: "Result", scenario: "Scenario", path: Path) -> None:
+def _save(result: "Result", scenario: "Scenario | str", path: Path) -> None:
     if path.suffix.lower() != ".toml":
         return result.save(path)
-    from epiplan.report.saving import write_whole
     from epiplan.studies.fitting import frozen_toml
+    from epiplan.writing import write_whole
 
     return write_whole(path, frozen_toml(scenario, result, path.parent).encode())
 
@@ -160,7 +199,7 @@ def _examples(options: Namespace) -> None:
 
 
 def _hand_over_scenario(text: str, options: Namespace) -> None:
-    from epiplan.report.saving import write_whole
+    from epiplan.writing import write_whole
 
     for name in options.out:
         write_whole(name, text.encode())
@@ -174,8 +213,8 @@ def _hand_over_scenario(text: str, options: Namespace) -> None:
 
 
 def _serve(options: Namespace) -> None:
-    if options.set and not options.scenario:
+    if (options.set or options.as_of) and not options.scenario:
         raise InputError("--set needs a scenario", "Name one: epiplan serve flatten --set beta=0.6")
     # Unless values are to be set, the app loads the file itself: it can show a mistake at its line.
-    scenario = _load(options.scenario, options) if options.set else options.scenario
+    scenario = _load(options.scenario, options) if options.set or options.as_of else options.scenario
     epiplan.serve(scenario, port=options.port, browser=not options.no_browser)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiplan.errors import InputError, Place
-from epiplan.report.saving import check_writable
+from epiplan.writing import check_writable
 
 if TYPE_CHECKING:
     from epiplan import Scenario

@@ -2,13 +2,11 @@
 
 import hashlib
 import pickle
-import threading
-from collections.abc import Callable
 from dataclasses import astuple, dataclass
-from typing import TypeVar, cast
 
 import numpy as np
 
+from epiplan.cache import recalled
 from epiplan.errors import InputError, Place
 from epiplan.inference.estimate import Estimate, estimate, posterior
 from epiplan.inference.optimum import moves_a_switch
@@ -18,11 +16,6 @@ from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
 from epiplan.records.record import Json
 from epiplan.scenario.fit import FitSpec
-
-_KEPT = 8
-_Value = TypeVar("_Value")
-_recent: dict[bytes, object] = {}
-_lock = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +33,7 @@ def fitted(spec: FitSpec, holdout: float | None = None) -> tuple[Fitted, Json]:
     cutoff = holdout_cutoff(spec, holdout)
     with np.errstate(all="ignore"):  # trial values may overflow; such points are judged by their cost
         whole = spec.with_assumptions() if spec.assumed else spec
-        found = remembered(
-            _fingerprint(whole, cutoff) + bytes([len(spec.names) % 256]), lambda: _fit(spec, whole, cutoff)
-        )
+        found = recalled(fingerprint(whole, cutoff) + bytes([len(spec.names) % 256]), lambda: _fit(spec, whole, cutoff))
         keys = fit_keys(spec, found.estimate, found.bands)
     return found, keys if holdout is None else {**keys, "holdout": holdout_score(keys["observations"], holdout)}
 
@@ -51,18 +42,6 @@ def _fit(spec: FitSpec, whole: FitSpec, cutoff: float) -> Fitted:
     found = estimate(spec, cutoff)
     joint = posterior(whole, found.values, cutoff) if len(whole.names) > len(spec.names) else found
     return Fitted(found, joint, whole.names, predictive_bands(joint))
-
-
-def remembered(key: bytes, work: Callable[[], _Value]) -> _Value:
-    """The result of `work`, from a cache of those least recently used."""
-    with _lock:
-        known = _recent.pop(key, None)
-    known = known or work()
-    with _lock:
-        _recent[key] = known
-        if len(_recent) > _KEPT:
-            del _recent[next(iter(_recent))]
-    return cast(_Value, known)
 
 
 def holdout_cutoff(spec: FitSpec, holdout: float | None) -> float:
@@ -81,12 +60,14 @@ def holdout_cutoff(spec: FitSpec, holdout: float | None) -> float:
     return cutoff
 
 
-def _fingerprint(spec: FitSpec, cutoff: float) -> bytes:
+def fingerprint(spec: FitSpec, cutoff: float) -> bytes:
     """A hash of all that the fit depends on: the compiled model as far as the data go, the ranges and the rows."""
     problem, nodes = spec.observed_model()
-    roots = [problem.model.initial, problem.model.rates, *nodes]
+    model, nodes = problem.model.core(nodes)
+    roots = [model.initial, model.rates, *nodes]
+    read = [row for n in graph.walk(roots) if n.op == "w" for row in range(n.data, n.data + n.size)]
     order = {node: index for index, node in enumerate(graph.walk(roots))}
-    courses = [(each, each.times <= problem.end + SAME_MOMENT) for each in (problem.rest, problem.model.held)]
+    courses = [(each, each.times <= problem.end + SAME_MOMENT) for each in (problem.rest, model.held.rows(read))]
     parts = [
         [(node.op, node.size, node.data, [order[arg] for arg in node.args]) for node in order],
         [order[root] for root in roots],
@@ -94,6 +75,8 @@ def _fingerprint(spec: FitSpec, cutoff: float) -> bytes:
         [(series.kind, series.noise, astuple(series.rows)) for series in spec.series],
         (spec.low, spec.high, spec.start, spec.priors, problem.clock.step, cutoff),
         # The compiled model does not show how a moment depends on the parameters.
-        spec.scenario.provenance() if moves_a_switch(spec, problem, nodes) else None,
+        spec.scenario.provenance()
+        if not spec.scenario.root["drift"] and moves_a_switch(spec, problem, nodes)
+        else None,
     ]
     return hashlib.sha256(pickle.dumps(parts)).digest()

@@ -1,20 +1,16 @@
 """A fitted scenario as one that needs no fit."""
 
 import copy
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from epiplan.errors import InputError
 from epiplan.inference.laplace import triangle
 from epiplan.model.graph import Array
-from epiplan.scenario.files import BUILT_IN, Files
-from epiplan.scenario.layering import holds_files
 from epiplan.scenario.scenario import Scenario
-from epiplan.scenario.writing import to_toml
+from epiplan.scenario.writing import move_files, to_toml
 from epiplan.words import amount
 
 
@@ -27,15 +23,22 @@ def frozen(
 ) -> str:
     """`draws` has a row for each estimate, if their doubt is to be kept in [uncertainty]. `remarks` become comments."""
     data = copy.deepcopy(scenario.document.data)
+    if scenario.root["drift"].entries():
+        hint = "Keep [fit] in the scenario: today's state is estimated with the parameters. Save the result as .json."
+        raise scenario.root["drift"].error("a fit with [drift] cannot be frozen into a scenario", hint)
     ranges = data.pop("fit")["parameters"]
+    clock, time = scenario.problem.clock, data["time"]  # without data, nothing can be read off them
+    time |= {"start": clock.start} if time.get("start") == "first" else {}
+    time |= {"today": clock.today} if time.pop("as_of", None) or time.get("today") == "latest" else {}
     comments = ["Fitted values, with their 95% intervals:"] if estimates else []
     for name, each in estimates.items():
-        data["parameters"][name] = each["value"]
         comments.append(f"  {name} = {amount(each['value'])} ({amount(each['low'])} to {amount(each['high'])})")
-    if draws is not None:
+    if draws is not None and any("[" in name for name in estimates):
+        comments.append("The doubt in them is left out, since some have groups.")
+    elif draws is not None:
         comments += _keep_doubt(data, {name: ranges[name] for name in estimates}, draws)
     comments += remarks
-    _move_files(data, scenario.files, folder)
+    move_files(data, scenario.files, folder)
     return "".join(f"# {line}\n" for line in comments) + ("\n" if comments else "") + to_toml(data)
 
 
@@ -72,25 +75,3 @@ def _unused(name: str, taken: set[str]) -> str:
 def _weighted_sum(weights: Array, names: Sequence[str]) -> str:
     terms = [f"{weight:.6g} * {name}" for weight, name in zip(weights, names, strict=True) if weight]
     return " + ".join(terms).replace("+ -", "- ") or "0"
-
-
-def _move_files(table: dict[str, Any], files: Files, folder: Path, path: tuple[str, ...] = ()) -> None:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            _move_files(value, files, folder, (*path, key))
-        elif isinstance(value, str) and (
-            (key == "file" and holds_files(path)) or (*path, key) == ("feedback", "world")
-        ):
-            table[key] = _seen_from(folder, value, files)
-
-
-def _seen_from(folder: Path, name: str, files: Files) -> str:
-    if name.startswith(BUILT_IN) or Path(name).is_absolute():
-        return name
-    if not isinstance(files.contents.get(name, b""), bytes):
-        raise InputError(f"a scenario file cannot refer to {name}", "Save the table to a file, and give its name.")
-    target = (files.folder / name).resolve()
-    try:
-        return Path(os.path.relpath(target, folder.resolve())).as_posix()
-    except ValueError:  # on another drive
-        return target.as_posix()

@@ -9,6 +9,7 @@ from epiplan.inference.estimate import Estimate
 from epiplan.inference.likelihood import Part
 from epiplan.inference.predictor import Replayed
 from epiplan.model.graph import Array
+from epiplan.records.record import Json
 from epiplan.scenario.fit import FitSpec
 from epiplan.scenario.series import Series
 
@@ -32,6 +33,15 @@ def fit_keys(spec: FitSpec, estimate: Estimate, bands: Array) -> dict[str, Any]:
 def _observations(
     spec: FitSpec, series: Series, estimate: Estimate, part: Part, spread: float, bands: Array
 ) -> dict[str, Any]:
+    columns = np.vstack([estimate.means[part.rows], bands[:, part.rows]])
+    held = ~estimate.likelihood.used[part.rows]
+    return observation_keys(spec, series, columns, estimate.score.residuals[part.rows], held, spread)
+
+
+def observation_keys(
+    spec: FitSpec, series: Series, fitted: Array, residuals: Array, held: Array, spread: float
+) -> Json:
+    """One entry of `observations`. `fitted` has a row for the model's values, and one for each end of their range."""
     clock, rows = spec.scenario.problem.clock, series.rows
     dates = {"date": [clock.date(t).isoformat() for t in rows.t.tolist()]} if clock.start else {}
     periods = {} if series.kind == "level" else {"from": rows.start, "until": rows.end}
@@ -39,11 +49,9 @@ def _observations(
         "t": rows.t,
         **periods,
         "observed": rows.values,
-        "fitted": estimate.means[part.rows],
-        "low": bands[0, part.rows],
-        "high": bands[1, part.rows],
-        "residual": estimate.score.residuals[part.rows],
-        "held_out": ~estimate.likelihood.used[part.rows],
+        **dict(zip(("fitted", "low", "high"), fitted, strict=True)),
+        "residual": residuals,
+        "held_out": held,
         **({"margin": rows.margin} if rows.margin.any() else {}),
     }
     described = {"label": series.label, "model": series.model, "kind": series.kind, "noise": series.noise}

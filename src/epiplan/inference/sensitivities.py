@@ -20,7 +20,11 @@ from epiplan.simulation.symbolic import Buffered, as_function, input_symbols
 def counting(problem: Problem, rates: list[Node]) -> Problem:
     """The problem with a further state for each of `rates`, which adds it up."""
     model = problem.model
-    initial = graph.stack([model.initial, graph.constant(np.zeros(len(rates)))]) if rates else model.initial
+    initial = (
+        graph.stack([model.initial, graph.constant(np.zeros(sum(each.size for each in rates)))])
+        if rates
+        else model.initial
+    )
     return replace(problem, model=replace(model, initial=initial, rates=graph.stack([model.rates, *rates])))
 
 

@@ -122,11 +122,8 @@ class Table:
 
 def open_table(source: Source, layout: Layout, *wanted: str | int | None) -> Table:
     """The table in a source. The `wanted` columns help to find its sheet and its header."""
-    names = [
-        name
-        for name in (*wanted, *layout.time_columns, *layout.where)
-        if isinstance(name, str) and not name.isdecimal()
-    ]
+    named_in_where = [name for name in layout.where if not (name.isdecimal() and len(name) < 4)]  # else a position
+    names = [name for name in (*wanted, *layout.time_columns, *named_in_where) if isinstance(name, str)]
     if isinstance(source.content, bytes | bytearray):
         content = bytes(source.content)
         check_size(source.name, len(content))

@@ -19,6 +19,7 @@ _ARGUMENTS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "spectral_radius", *TOTALS), (1, 1)),
     **dict.fromkeys(("min", "max", "sum"), (1, math.inf)),
     "where": (3, 3),
+    "reported": (1, 1),
     "delay": (3, 3),
     "lag": (2, 2),
     "mean": (2, 2),
@@ -42,6 +43,9 @@ class Names(Protocol):
 
     def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
         """The value of a call of `delay`, `lag` or `mean`."""
+
+    def reported(self, name: str) -> Quantity:
+        """The fit series `name`, as its reports come in."""
 
     def comparison(self, node: Node) -> Node:
         """`node`, or an equal one that is easier to integrate."""
@@ -121,6 +125,9 @@ class Compiler:
             if not least <= len(tree.parts) <= most:
                 hint = _FORMS.get(name, "Decimals take a point (0.5), not a comma.")
                 raise InputError(f"{name} takes {least} value{'s' * (least > 1)}, not {len(tree.parts)}", hint)
+        if name == "reported":
+            with self._pointing(tree):
+                return self._names.reported(self._source[tree.parts[0].start : tree.parts[0].end].strip("'\""))
         self._guarded += name == "where"
         operands = [self.compile(part) for part in tree.parts[: 1 if name == "sum" else None]]
         self._guarded -= name == "where"

@@ -48,18 +48,20 @@ class Uncertainty:
     fitted: tuple[str, ...] = ()
     from_fit: Callable[[int, np.random.Generator], Array] | None = None
     drifts: tuple[Drift, ...] = ()
+    noises: tuple[str, ...] = ()  # standard normal numbers, for the noise of coming reports
 
     @property
     def names(self) -> tuple[str, ...]:
         """The uncertain entries of the parameter vector, in the order of the rows of every draw."""
         drifting = (name for drift in self.drifts for name in drift.names)
-        return (*self.distributions, *self.table, *self.fitted, *drifting)
+        return (*self.distributions, *self.table, *self.fitted, *drifting, *self.noises)
 
     def summarized(self, p: Array) -> tuple[list[str], Array]:
         """The names and rows of draws as a reader wants them: each drift as one row, its mean factor over the run."""
         rows: dict[str, list[int]] = {}
         for row, name in enumerate(self.names):
-            rows.setdefault(name.partition("[")[0] if name.startswith("drift.") else name, []).append(row)
+            if not name.startswith(("state.", "report.")):
+                rows.setdefault(name.partition("[")[0] if name.startswith("drift.") else name, []).append(row)
         values = [np.exp(p[at].mean(axis=0)) if name.startswith("drift.") else p[at[0]] for name, at in rows.items()]
         return list(rows), np.reshape(values, (len(rows), p.shape[1]))
 
@@ -81,8 +83,8 @@ class Uncertainty:
             return self
         distributions = {name: each for name, each in self.distributions.items() if name not in names}
         table = {name: column for name, column in self.table.items() if name not in names}
-        drifts = tuple(drift for drift in self.drifts if drift.names[0] not in names)
-        return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw, drifts=drifts)
+
+        return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws, a column each."""
@@ -123,7 +125,7 @@ class Uncertainty:
         for drift in self.drifts:
             parts.append(drift.draw(normal_scores(shares[first : first + drift.shocks])))
             first += drift.shocks
-        return np.vstack([np.empty((0, len(rows))), *parts])
+        return np.vstack([*parts, rng.standard_normal((len(self.noises), len(rows)))])
 
 
 def normal_scores(shares: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -12,6 +12,8 @@ import numpy as np
 from epiplan.model import groups
 from epiplan.model.graph import Array
 from epiplan.model.groups import Groupings
+
+NOW = "now"  # in place of a period: one entry that holds x at all times, for a filter to move
 
 
 class Marginal(Protocol):
@@ -54,8 +56,10 @@ class Drift:
     @cached_property
     def names(self) -> list[str]:
         """The entries of the parameter vector that hold x: period by period, and within each, group by group."""
-        periods = [str(period) for period in range(len(self.starts))]
-        places = itertools.product(periods, *(grouping.labels for grouping in self.by))
+        return self.names_in(range(len(self.starts)))
+
+    def names_in(self, periods: Iterable[int | str]) -> list[str]:
+        places = itertools.product(map(str, periods), *(grouping.labels for grouping in self.by))
         return [f"drift.{self.name}[{','.join(place)}]" for place in places]
 
     @property
@@ -73,25 +77,28 @@ class Drift:
         """x in the order of `names`, for each column of `shocks` standard normal numbers."""
         count = normals.shape[1]
         past = np.repeat(self.path[:, :, None], count, axis=2)
-        return self.continued(past, normals.reshape(-1, self.size + 1, count)).reshape(-1, count)
-
-    def continued(self, past: Array, normals: Array) -> Array:
-        """Carries x on from its past.
-
-        Parameters
-        ----------
-        past
-            x so far, shaped (periods, groups, draws).
-        normals
-            Standard normal numbers, shaped (further periods, groups + 1, draws). The last group's are common to all.
-
-        Returns
-        -------
-        x in the past and further periods, shaped (periods, groups, draws).
-        """
         assert self.sd is not None and self.memory is not None and self.shared is not None
-        changes = self.sd * (math.sqrt(1 - self.shared) * normals[:, :-1] + math.sqrt(self.shared) * normals[:, -1:])
-        x, kept = np.concatenate([past, changes]), math.exp(-self.every / self.memory)
-        for period in range(len(past), len(x)):
-            x[period] += kept * x[period - 1]
-        return x
+        kept = math.exp(-self.every / self.memory)
+        return continued(past, normals.reshape(-1, self.size + 1, count), self.sd, kept, self.shared).reshape(-1, count)
+
+
+def continued(past: Array, normals: Array, sd: Array | float, kept: Array | float, shared: Array | float) -> Array:
+    """Carries x on from its past.
+
+    Parameters
+    ----------
+    past
+        x so far, shaped (periods, groups, draws).
+    normals
+        Standard normal numbers, shaped (further periods, groups + 1, draws). The last group's are common to all.
+    sd, kept, shared
+        The size of a change, the share of x that a period keeps, and the common share of the variance.
+
+    Returns
+    -------
+    x in the past and further periods, shaped (periods, groups, draws).
+    """
+    x = np.concatenate([past, sd * (np.sqrt(1 - shared) * normals[:, :-1] + np.sqrt(shared) * normals[:, -1:])])
+    for period in range(len(past), len(x)):
+        x[period] += kept * x[period - 1]
+    return x

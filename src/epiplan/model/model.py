@@ -1,6 +1,6 @@
 """The epidemic itself: compartments and how fast they change."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,6 +84,7 @@ class Model:
     supplies: tuple[Supply, ...] = ()
     lags: tuple[Lag, ...] = ()
     expansions: tuple[Expansion, ...] = ()
+    report_rows: tuple[int, ...] = ()  # hidden states that follow reported(...), and that nothing else reads
     begins: float = 0.0
     past: Schedule | None = None
 
@@ -106,6 +107,44 @@ class Model:
     def initial_states(self, p: Array | None = None) -> Array:
         """The state at `begins`, for each column of open parameters."""
         return evaluate(self.initial, p=self.nominal[:, None] if p is None else p)
+
+    @property
+    def core_rows(self) -> Array:
+        """The states of the epidemic itself."""
+        return np.delete(np.arange(self.initial.size), self.report_rows)
+
+    def core(self, nodes: Sequence[Node]) -> tuple["Model", list[Node]]:
+        """The model with only its `core_rows`, and `nodes` as they read in it. Flows and curves are left out."""
+        kept = self.core_rows
+        position = dict(zip(kept.tolist(), range(len(kept)), strict=True))
+
+        def moved(node: Node) -> Node | None:
+            if node.op != "x":
+                return None
+            return (
+                graph.leaf("x", position[node.data], node.size)
+                if node.data in position
+                else graph.constant(np.full(node.size, np.nan))
+            )
+
+        blocks = self.rates.args if self.report_rows else [self.rates]
+        firsts = np.cumsum([0, *(block.size for block in blocks)]).tolist()
+        rates = graph.stack([block for block, first in zip(blocks, firsts, strict=False) if first in position])
+        rates, *nodes = graph.rewrite([rates, *nodes], moved)
+        owners, initial = tuple(self.owners[row] for row in kept), graph.gather(self.initial, kept)
+        return Model(
+            {},
+            initial,
+            rates,
+            self.held,
+            self.open_names,
+            self.nominal,
+            (),
+            {},
+            owners,
+            lags=self.lags,
+            begins=self.begins,
+        ), nodes
 
     def reads_lag(self, *nodes: Node) -> bool:
         """Whether any of `nodes` needs a run's past, as `lag` and `mean` do in continuous time."""

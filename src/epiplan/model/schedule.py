@@ -35,6 +35,13 @@ class Schedule:
     def before(self, times: ArrayLike) -> Array:
         return self.at(np.atleast_1d(times) - 3 * SAME_MOMENT)
 
+    def interpolated(self, times: Array) -> Array:
+        """The values on straight lines from each of the schedule's times to the next."""
+        place = np.interp(times, self.times, np.arange(len(self.times)))
+        before = np.minimum(place.astype(int), max(len(self.times) - 2, 0))
+        after = np.minimum(before + 1, len(self.times) - 1)
+        return self.values[:, before] + (place - before) * (self.values[:, after] - self.values[:, before])
+
     def rows(self, rows: slice | Sequence[int]) -> "Schedule":
         return Schedule(self.times, self.values[rows]).merged()
 

@@ -13,6 +13,7 @@ from epiplan.model.graph import Array, Node
 from epiplan.model.model import Expansion, Lag
 
 MAX_STATES = 100_000
+REPORT = "report"  # among what a node reads: simulated reports
 
 
 @dataclass(eq=False)
@@ -64,7 +65,7 @@ class StateVector:
 
     def reads(self, node: Node) -> frozenset[str]:
         """What `node` depends on as its writer sees it: a delay of a course in time reads no compartment."""
-        if "x" not in node.reads or not self.expansions:
+        if "x" not in node.reads or all(block.reads == {"x"} for block in self.blocks):
             return node.reads
         return (node.reads - {"x"}).union(*(block.reads for block in self.blocks_in([node])))
 

@@ -57,6 +57,14 @@ class LimitInfo(Record):
     until: float
 
 
+class Label(Record):
+    """The words for a name. A `unit` of "share" is shown in percent."""
+
+    label: str | None = None
+    unit: str | None = None
+    note: str | None = None
+
+
 class About(Record):
     """`compartments` and `curves` give the groupings of each; a parameter is None unless it is one constant."""
 
@@ -72,6 +80,7 @@ class About(Record):
     objective: ObjectiveInfo | None
     limits: dict[str, LimitInfo]
     world: str | None = None
+    labels: dict[str, Label] | None = None
 
 
 class Provenance(Record):

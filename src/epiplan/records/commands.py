@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import field
 
 from epiplan.records.about import About, Provenance
+from epiplan.records.decision import DecisionKeys
 from epiplan.records.fit import FitKeys
+from epiplan.records.forecast import BacktestScores, SeriesForecast, Trend
 from epiplan.records.loop import DecisionLog
 from epiplan.records.outcome import Figures, Outcome, Segment
 from epiplan.records.reasons import Alternative, ReasonKeys
-from epiplan.records.record import Json, Record
-from epiplan.records.risk import DrawnWorld, RiskKeys
+from epiplan.records.record import Column, Json, Record
+from epiplan.records.risk import Band, DrawnWorld, RiskKeys
 from epiplan.records.solver import SolverReport
 from epiplan.records.warning import ResultWarning
 
@@ -40,7 +42,7 @@ class Differences(Record):
     limits: Figures
 
 
-class RunRecord(ReasonKeys, RiskKeys, FitKeys, Outcome, ScenarioRecord):
+class RunRecord(DecisionKeys, ReasonKeys, RiskKeys, FitKeys, Outcome, ScenarioRecord):
     """One replayed run. docs/results.md gives the meaning of each key."""
 
     optimality: str | None
@@ -70,6 +72,28 @@ class RunsRecord(CommandRecord):
     runs: Sequence[RunRecord]
 
 
+class ForecastRecord(FitKeys, ScenarioRecord):
+    """`forecast` has the rows of the hubverse CSV, and `forecasts` the same by series.
+
+    `series` are the `bands`' medians.
+    """
+
+    forecast: list[Json]
+    forecasts: list[SeriesForecast]
+    trend: dict[str, Trend]
+    series: dict[str, Column]
+    bands: dict[str, Band]
+    track_record: BacktestScores | None = None
+
+
+class BacktestRecord(ScenarioRecord):
+    """`reports` has each series' newest counts, as `t` and `observed`."""
+
+    scores: BacktestScores
+    forecasts: list[SeriesForecast]
+    reports: dict[str, dict[str, Column]]
+
+
 class ParameterRange(Record):
     """A parameter's least and greatest value over its groups at t = 0, and whether it `changes` with time."""
 
@@ -92,3 +116,4 @@ class CheckRecord(ScenarioRecord):
     initial: dict[str, float]
     parameter_ranges: dict[str, ParameterRange]
     data: dict[str, RowsRead]
+    expansions: list[Json] = field(default_factory=list)

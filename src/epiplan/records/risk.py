@@ -41,6 +41,7 @@ class DrawSummary(Record):
     parameters: dict[str, Spread]
     objective: Spread | None
     figures: dict[str, Spread]
+    differences: dict[str, Spread] | None = None  # each figure less the baseline's, future by future
 
 
 class DrawnWorld(Record):

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, cast
 
-from epiplan.records.commands import CheckRecord, CommandRecord, RunRecord, RunsRecord
+from epiplan.records.commands import BacktestRecord, CheckRecord, CommandRecord, ForecastRecord, RunRecord, RunsRecord
 from epiplan.records.fit import Observations, ParameterEstimate
 from epiplan.records.loop import DecisionLog
 from epiplan.records.record import plain  # noqa: F401
@@ -44,22 +44,41 @@ class Result(CommandRecord, metaclass=_OpensMappings):
             return f"<Result of {len(self['runs'])} runs>"
         return f"<Result {self.get('status')}, objective {self.get('objective')}>"
 
-    def to_frame(self) -> Any:
-        """The series as a pandas data frame, one row a moment; of a sweep or comparison, one row a run."""
+    def to_frame(self, table: str | None = None) -> Any:
+        """One of the result's tables.
+
+        Parameters
+        ----------
+        table
+            "series", "bands", "fit", "schedule", "limits" or "forecast". By default it is the series; of a forecast or
+            a backtest, the hubverse rows; and of a sweep or comparison, a row for each run.
+
+        Returns
+        -------
+        A pandas data frame.
+        """
         import pandas as pd
 
-        if "runs" in self:
-            from epiplan.report.tables import runs_table
+        from epiplan.report.tables import named_table
 
-            return pd.DataFrame(runs_table(self))
-        frame = pd.DataFrame(self["series"])
-        return frame.assign(date=pd.to_datetime(frame["date"])) if "date" in frame else frame
+        frame = pd.DataFrame(named_table(self, table))
+        return frame.assign(date=pd.to_datetime(frame["date"])) if "date" in frame and "runs" not in self else frame
 
-    def plot(self) -> Any:
-        """The chart, as an Altair object."""
+    def plot(self, name: str | None = None) -> Any:
+        """The charts.
+
+        Parameters
+        ----------
+        name
+            A compartment, curve or control to show alone. By default there is every panel.
+
+        Returns
+        -------
+        An Altair chart.
+        """
         from epiplan.report.charts import chart
 
-        return chart(self)
+        return chart(self, name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes what the extension says, whole or not at all."""
@@ -116,6 +135,18 @@ class CheckResult(Result, CheckRecord):
     command: str = "check"
 
 
+class ForecastResult(Result, ForecastRecord):
+    """The result of `forecast`."""
+
+    command: str = "forecast"
+
+
+class BacktestResult(Result, BacktestRecord):
+    """The result of `backtest`."""
+
+    command: str = "backtest"
+
+
 class SweepResult(Result, RunsRecord):
     """The result of `sweep`."""
 
@@ -132,5 +163,15 @@ class CompareResult(Result, RunsRecord):
 
 _CLASSES: dict[str, type[Result]] = {
     kind.command: kind
-    for kind in (PlanResult, SimulateResult, FitResult, ControlResult, CheckResult, SweepResult, CompareResult)
+    for kind in (
+        PlanResult,
+        SimulateResult,
+        FitResult,
+        ControlResult,
+        CheckResult,
+        ForecastResult,
+        BacktestResult,
+        SweepResult,
+        CompareResult,
+    )
 }

@@ -7,12 +7,17 @@ from epiplan.model.graph import INPUTS
 from epiplan.model.model import Model
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
+from epiplan.model.states import REPORT
+from epiplan.scenario import keys
 from epiplan.scenario.additions import on_both_sides
 from epiplan.scenario.controls import ControlReader
 from epiplan.scenario.document import Entry
 from epiplan.scenario.dynamics import DynamicsReader
 from epiplan.scenario.goals import read_limit, read_objective
+from epiplan.scenario.labels import read_label_table
 from epiplan.scenario.parameters import define_parameters, read_groupings
+from epiplan.scenario.reported import ReportModel
+from epiplan.scenario.resuming import resumed
 from epiplan.scenario.scope import Scope, names_in
 from epiplan.scenario.time_table import set_clock
 
@@ -21,11 +26,13 @@ def compile_problem(root: Entry, scope: Scope, resting: bool) -> Problem:
     """Reads every table that defines the problem. `resting` fixes the controls to their course at rest."""
     root["title"].text("")
     root["notes"].text("")
+    scope.labels = read_label_table(root)
     scope.groupings = read_groupings(root["groups"], scope)
     define_parameters(root["parameters"], scope)
     dynamics = DynamicsReader(root, scope)
     for entry in root["outputs"].entries():
         scope.define(entry, partial(scope.expression, entry), names_in(entry))
+    scope.reports = ReportModel(root["fit"]["series"], scope).quantity
     control_reader = ControlReader(root["controls"], scope, resting)
     set_clock(root, scope, scope.states.size)
 
@@ -42,6 +49,8 @@ def compile_problem(root: Entry, scope: Scope, resting: bool) -> Problem:
     for series in root["fit"]["series"].entries():
         if series.is_table and series["model"]:
             scope.observed[series.key] = scope.expression(series["model"], reads=INPUTS)
+    if root["forecast"].only(*keys.FORECAST)["reproduction"]:
+        scope.reproduction = scope.dynamic_expression(root["forecast"]["reproduction"])
     initial = dynamics.initial_state(Schedule.stack([control.rest for control in controls]))
     scope.sealed = True
 
@@ -60,5 +69,7 @@ def compile_problem(root: Entry, scope: Scope, resting: bool) -> Problem:
         supplies=dynamics.supplies,
         lags=tuple(states.lags),
         expansions=tuple(states.expansions),
+        report_rows=tuple(row for block in states.blocks if REPORT in block.reads for row in block.rows.tolist()),
     )
-    return Problem(scope.clock, model, controls, objective, sense, limits, figures)
+    problem = Problem(scope.clock, model, controls, objective, sense, limits, figures)
+    return resumed(problem, scope.conditioning, scope) if scope.conditioning else problem

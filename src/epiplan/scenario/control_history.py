@@ -74,7 +74,10 @@ def _read_enacted(
         if len(times) > 1 and times[-1] <= times[-2] + SAME_MOMENT:
             raise pair.error(f"the moments must rise, but {moment.value} does not", "Put them in order of time.")
         measures.append(_measure(stage, control, stages, scope))
-    return np.array(times), measures
+    # Looking from a past date, what was announced after it has not happened.
+    known = scope.clock.today + control.notice if entry.document.root["time"]["as_of"] else np.inf
+    count = int(np.searchsorted(times, max(known - SAME_MOMENT, scope.clock.today + SAME_MOMENT)))
+    return np.array(times[:count]), measures[:count]
 
 
 def _measure(entry: Entry, control: Control, stages: Mapping[str, Entry], scope: Scope) -> Node | None:

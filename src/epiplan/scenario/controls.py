@@ -13,6 +13,7 @@ from epiplan.model.control import Control, Fixed
 from epiplan.model.groups import Quantity
 from epiplan.model.schedule import Schedule
 from epiplan.policies import POLICY_NAMES, policy_kind
+from epiplan.records.about import Label
 from epiplan.scenario import keys
 from epiplan.scenario.control_history import with_history
 from epiplan.scenario.document import Entry
@@ -95,7 +96,7 @@ def _frame(entry: Entry, rows: slice, policy: str, scope: Scope) -> Control:
     if decided and start > end - SAME_MOMENT:
         message = f"with {clock.span(notice)} of notice, no decision would take effect before {clock.when(end)}"
         raise (entry["notice"] or entry["delay"]).error(message, "Shorten it, or check `from`, `until` and `length`.")
-    label = entry["label"].text(entry.key)
+    label = entry["label"].text(scope.labels.get(entry.key, Label()).label or entry.key)
     return Control(entry.key, label, by, rows, low, high, every, start, end, Schedule.constant(low), Fixed(), notice)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.errors import suggest
 from epiplan.model import graph, groups
 from epiplan.model.clock import DAYS_IN, ticks
-from epiplan.model.drift import Drift
+from epiplan.model.drift import NOW, Drift
 from epiplan.model.graph import Array, Node
 from epiplan.model.groups import Groupings, Quantity
 from epiplan.model.schedule import Schedule
@@ -31,8 +31,9 @@ def read_drift_table(root: Entry, scope: Scope, end: float) -> tuple[Drift, ...]
         for key in (key for key in _EXAMPLES if getattr(drift, key) is None and not root["fit"]):
             hint = f"Give it, such as {_EXAMPLES[key]}, or add [fit] with data."
             raise entry.error(f"`{key}` is left out, and there are no data to learn it from", hint)
-        if len(drift.starts) * drift.size > MAX_ENTRIES:
-            message = f"this has {len(drift.starts) * drift.size:,} values over all periods and groups"
+        drawn = np.count_nonzero(drift.starts >= (scope.clock.today if root["fit"] else 0.0)) * drift.size
+        if drawn > MAX_ENTRIES:
+            message = f"this has {drawn:,} values over all periods and groups"
             raise entry.error(message, f"The most is {MAX_ENTRIES:,}. Raise `every`.")
         drifts.append(drift)
     return tuple(drifts)
@@ -40,23 +41,36 @@ def read_drift_table(root: Entry, scope: Scope, end: float) -> tuple[Drift, ...]
 
 def with_drift(quantity: Quantity, entry: Entry, scope: Scope) -> Quantity:
     """The parameter times exp(x). x is read from the parameter vector if it is open, and else is the central path."""
-    prefix, size = f"drift.{entry.key}[", quantity.node.size
-    periods = sum(name.startswith(prefix) for name in scope.open_names) // size
-    if not periods and not entry["path"]:
+    prefix, size, given = f"drift.{entry.key}[", quantity.node.size, scope.conditioning
+    opened = [name.removeprefix(prefix)[:-1].partition(",")[0] for name in scope.open_names if name.startswith(prefix)][
+        ::size
+    ]
+    fitted = given and entry.key in given.paths
+    if not (opened or entry["path"] or fitted):
         return quantity
-    end = periods * _every(entry, scope) if periods else scope.reach
+    end = (int(opened[-1]) + 1) * _every(entry, scope) if opened and opened != [NOW] else scope.reach
     drift = _read_drift(entry, quantity.by, scope, end)
-    if periods:
-        x = _of_the_period(scope.opened(drift.names, graph.constant(drift.central)), drift, scope)
-    else:
-        x = scope.hold(Schedule(drift.starts, drift.central.reshape(-1, size).T))
+    if given and fitted:
+        drift = replace(drift, path=given.paths[entry.key], memory=given.memories[entry.key])
+    if opened == [NOW]:
+        x = scope.opened(drift.names_in(opened), graph.constant(np.zeros(size)))
+        return Quantity(quantity.node * graph.apply("exp", x), quantity.by)
+    central, first = drift.central.reshape(-1, size), int(opened[0]) if opened else len(drift.starts)
+    x = graph.constant(np.zeros(size))
+    if first:
+        x = scope.hold(Schedule(drift.starts, (central * (np.arange(len(central)) < first)[:, None]).T).merged())
+    if opened:
+        drawn = _of_the_period(
+            scope.opened(drift.names_in(opened), graph.constant(central[first:])), drift, first, scope
+        )
+        x = x + drawn if first else drawn
     return Quantity(quantity.node * graph.apply("exp", x), quantity.by)
 
 
-def _of_the_period(x: Node, drift: Drift, scope: Scope) -> Node:
+def _of_the_period(x: Node, drift: Drift, first: int, scope: Scope) -> Node:
     periods, entries = len(drift.starts), np.arange(x.size)
-    current = graph.gather(scope.hold(Schedule(drift.starts, np.eye(periods))), entries // drift.size)
-    return graph.linear(x * current, entries % drift.size, entries, np.ones(x.size), drift.size)
+    current = scope.hold(Schedule(drift.starts, np.eye(periods - first, periods, first)).merged())
+    return graph.scatter(x * graph.gather(current, entries // drift.size), entries % drift.size, drift.size)
 
 
 def _read_drift(entry: Entry, by: Groupings, scope: Scope, end: float) -> Drift:

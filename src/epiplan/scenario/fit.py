@@ -33,6 +33,11 @@ class FitSpec:
         return tuple(each.name for each in self.unknowns)
 
     @property
+    def parents(self) -> dict[str, list[Series]]:
+        """The series of each entry of [fit.series]."""
+        return {parent: list(own) for parent, own in groupby(self.series, key=lambda each: each.parent)}
+
+    @property
     def low(self) -> Array:
         return np.array([each.low for each in self.unknowns])
 
@@ -53,7 +58,8 @@ class FitSpec:
         spread = {name: each for name, each in self.assumed.items() if each.support[0] < each.support[1]}
         problem, scope = self.scenario.compile(list(spread), resting=True)
         nodes = [observed_node(each, self.scenario.root, scope) for each in self.series]
-        leaves = [node for node in graph.walk([problem.model.initial, problem.model.rates, *nodes]) if node.op == "p"]
+        model, nodes = problem.model.core(nodes)
+        leaves = [node for node in graph.walk([model.initial, model.rates, *nodes]) if node.op == "p"]
         read = {name for node in leaves for name in problem.model.open_names[node.data : node.data + node.size]}
         more = [
             Unknown(name, *prior.within(), float(np.clip(stated, *prior.within())), prior)
@@ -102,6 +108,11 @@ def read_fit(scenario: Scenario) -> FitSpec:
     fitted = {each.name for each in unknowns}
     assumed = {name: each for name, each in read_uncertain_parameters(scenario).items() if name not in fitted}
     return FitSpec(scenario, unknowns, series, _distinct(scope.warnings), assumed)
+
+
+def origins_wanted(scenario: Scenario) -> int:
+    """How many past forecasts [backtest] asks for in the track record."""
+    return scenario.compiled[1].whole(scenario.root["backtest"].only(*keys.BACKTEST)["origins"], 0)
 
 
 def _distinct(warnings: Sequence[Mapping[str, str]]) -> tuple[Mapping[str, str], ...]:

@@ -1,5 +1,6 @@
 """The rows of one [fit.series] as observations, each with the period that it covers."""
 
+import datetime as dt
 from dataclasses import replace
 
 import numpy as np
@@ -35,15 +36,16 @@ class RowReader:
         t, ones = self.t[lines > 0], np.ones(np.count_nonzero(lines))
         low, high, lines = low[lines > 0], high[lines > 0], lines[lines > 0]
         rows = Rows(t, t, t, (low + high) / 2, (high - low) / 2, ones, 0 * ones, lines)
-        if date := as_of(self._entry):  # before any length is inferred, so that later rows have no say in it
-            rows = rows.only(rows.t < self._scope.clock.moment(date) - SAME_MOMENT)
+        known = as_of(self._entry)
+        horizon = self._scope.clock.moment(known) if isinstance(known, dt.date) else np.inf if known is None else known
+        rows = rows.only(rows.t < horizon - SAME_MOMENT)  # before lengths are inferred: later rows have no say in them
         if not len(rows):
             return rows
         if self._kind == "cumulative" or not self._counts:
             self._note(rows.t[rows.margin > 0], "with only a bound")
             rows = replace(rows, values=np.where(rows.margin > 0, np.nan, rows.values), margin=0 * rows.t)
         rows = self._periods(rows, min(self._unit, np.diff(rows.t).min(initial=self._unit)))
-        return rows.only(rows.end < self._scope.clock.moment(date) + SAME_MOMENT) if date else rows
+        return rows.only(rows.end < horizon + SAME_MOMENT)
 
     def read(self, rows: Rows) -> Rows:
         """Of `periods`, those that can be fitted."""
@@ -57,7 +59,7 @@ class RowReader:
             if corrections.size:
                 what = "the running total falls" if self._kind == "cumulative" else "a count is below zero"
                 self._doubt(
-                    f"{what} on {self._some(corrections)}; each such correction is pooled with the rows that it "
+                    f"{what} ({self._some(corrections)}); each such correction is pooled with the rows that it "
                     "corrects."
                 )
         if self._kind == "cumulative":

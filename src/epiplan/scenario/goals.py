@@ -63,8 +63,10 @@ def read_limit(entry: Entry, scope: Scope) -> Limit:
         raise rule.error("a limit needs exactly one <= or >=", hint)
     compiler = Compiler(text, scope)
     with scope.reading(rule):
+        scope.in_limit = True
         left, right = (compiler.compile(side) for side in tree.parts)
         terms = [compiler.compile(term) for side in tree.parts for term in side.terms()]
+        scope.in_limit = False
         by = groups.common([left, right])
         if len(by) > max(len(left.by), len(right.by)):
             message = f"the left side is {groups.describe(left.by)} and the right side {groups.describe(right.by)}"

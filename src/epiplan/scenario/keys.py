@@ -44,7 +44,7 @@ TIME: Keys = {
     "unit": one_of(*DAYS_IN),
     "start": key(TEXT, 'The date of t = 0, or "first": where the data begin.'),
     "ahead": key(NUMBER, "In place of `length`: the run ends this long after today."),
-    "as_of": key(TEXT, "Makes this date today, and uses only the data that were known then."),
+    "as_of": key(MOMENT, "Makes this date today, and uses only the data that were known then."),
     "step": key(NUMBER, "Makes the model difference equations."),
     "today": key(MOMENT, 'Decisions, limits and totals start here. "latest" follows the data.'),
 }
@@ -135,6 +135,10 @@ SERIES: Keys = {
 FIT: Keys = {"parameters": named(table(FITTED_PARAMETER)), "series": named(table(SERIES))}
 
 BACKTEST: Keys = {"origins": key(NUMBER, "How many past forecasts are scored for the track record.")}
+FORECAST: Keys = {
+    "ahead": key(NUMBER, "How far past today a forecast goes; 28 days by default."),
+    "reproduction": key(TEXT, "The model's reproduction number, for a forecast to report."),
+}
 REPORT: Keys = {"value": TEXT, "lag": NUMBER, "noise": NUMBER}
 
 INTEGRAL: Keys = {"of": TEXT, "gain": NUMBER}
@@ -178,6 +182,7 @@ SCENARIO: Keys = {
     "uncertainty": table(UNCERTAINTY),
     "drift": key(named(table(DRIFT)), "Parameters that wander."),
     "fit": table(FIT),
+    "forecast": table(FORECAST),
     "backtest": table(BACKTEST),
     "feedback": table(FEEDBACK),
     "labels": key(

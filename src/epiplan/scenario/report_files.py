@@ -1,13 +1,13 @@
 """The file of a [fit.series], as it stood on the day that the scenario looks from."""
 
 import datetime as dt
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epiplan.cache import recalled
 from epiplan.model.clock import DAYS_IN
 from epiplan.model.groups import Groupings
 from epiplan.scenario.document import Entry
@@ -37,11 +37,14 @@ class ReportFile:
         return versions[self.published - 1].item() if versions is not None and self.published else None
 
 
-def as_of(entry: Entry) -> dt.date | None:
-    """The date from which the scenario of `entry` looks at its data, if it is not the present."""
-    given = entry.document.root["time"]["as_of"]
+def as_of(entry: Entry) -> dt.date | float | None:
+    """The date from which the scenario of `entry` looks at its data, if not the present; without dates, the time."""
+    time = entry.document.root["time"]
+    given = time["as_of"]
     if given and not given.date():
-        raise given.mismatch("a date such as 2024-12-04")
+        if time["start"] or type(given.value) not in (int, float):
+            raise given.mismatch("a date such as 2024-12-04")
+        return float(given.value)
     return given.date()
 
 
@@ -56,34 +59,23 @@ def open_reports(entry: Entry, scope: Scope) -> ReportFile:
         entry["versions"].value if isinstance(entry["versions"].value, bool) else entry["versions"].text("") or True
     )
     labels = [list(grouping.labels) for grouping in by]
-    request = _Request(
-        (
-            source.name,
-            source.content if isinstance(source.content, bytes) else object(),
-            repr((column, layout, labels, versions)),
-        ),
-        lambda: read_reports(source, column, layout, labels, versions),
-    )
+    content = source.content if isinstance(source.content, bytes) else object()  # a data frame may have changed
     with entry.blamed():
-        reports = _parsed(request)
+        reports = recalled(
+            (source.name, content, repr((column, layout, labels, versions))),
+            lambda: read_reports(source, column, layout, labels, versions),
+        )
     if reports.versions is None:
         return ReportFile(reports, by, None)
     date = as_of(entry)
-    published = int(np.searchsorted(reports.versions, np.datetime64(date or dt.date.max), side="right"))
+    published = int(
+        np.searchsorted(
+            reports.versions, np.datetime64(date if isinstance(date, dt.date) else dt.date.max), side="right"
+        )
+    )
     if not published:
         raise entry.error(f"nothing was published by {date}", f"The first version is of {reports.versions[0]}.")
     return ReportFile(reports, by, published)
-
-
-@dataclass(frozen=True)
-class _Request:
-    key: tuple[object, ...]
-    read: Callable[[], "Reports"] = field(compare=False)
-
-
-@lru_cache(maxsize=8)
-def _parsed(request: _Request) -> "Reports":
-    return request.read()
 
 
 def _spans(entry: Entry, scope: Scope) -> tuple[tuple[float, float], tuple[float, float]] | None:

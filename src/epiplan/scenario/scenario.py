@@ -1,6 +1,7 @@
 """A loaded scenario, and `load`."""
 
 import copy
+import datetime as dt
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.errors import InputError, suggest
+from epiplan.model.conditioning import Conditioning
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.results.result import plain
@@ -21,20 +23,22 @@ from epiplan.scenario.layering import overridden, read_document, with_bases
 from epiplan.scenario.parameters import nested_lists
 from epiplan.scenario.reading import from_dict, plain_value
 from epiplan.scenario.scope import Scope
+from epiplan.scenario.writing import move_files, to_toml
 from epiplan.version import __version__
+from epiplan.writing import write_whole
 
 
 class Scenario:
     """A scenario with its bases and overrides applied. Make one with `load`, and pass it to the verbs."""
 
-    def __init__(self, document: Document, files: Files, name: str) -> None:
-        self.document, self.files, self.name = document, files, name
+    def __init__(self, document: Document, files: Files, name: str, conditioning: Conditioning | None = None) -> None:
+        self.document, self.files, self.name, self.conditioning = document, files, name, conditioning
 
     def __repr__(self) -> str:
         return f"<Scenario {self.title!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scenario, (self.document, self.files, self.name)
+        return Scenario, (self.document, self.files, self.name, self.conditioning)
 
     @property
     def title(self) -> str:
@@ -61,6 +65,22 @@ class Scenario:
             nested = nested_lists([float(values.get(*pair)) for pair in zip(entries, stated, strict=True)], by)
             data["parameters"][name] = {"by": [each.name for each in by], "values": nested} if by else nested
         return Scenario(Document(data, dict(self.document.origins)), self.files, self.name)
+
+    def given(self, conditioning: Conditioning | None) -> "Scenario":
+        """A copy whose runs go on from what a fit has found."""
+        return Scenario(self.document, self.files, self.name, conditioning)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the scenario as TOML, with its bases and overrides applied, whole or not at all.
+
+        Parameters
+        ----------
+        path
+            The file to write. The names of data files are changed so that they are found from there.
+        """
+        data = copy.deepcopy(self.document.data)
+        move_files(data, self.files, Path(path).parent)
+        write_whole(path, to_toml(data).encode())
 
     @property
     def uncertain(self) -> bool:
@@ -92,7 +112,7 @@ class Scenario:
 
     def compile(self, open_names: Sequence[str] = (), resting: bool = False) -> tuple[Problem, Scope]:
         """The problem and its names, with the entries of `open_names` as the rows of p. `resting` fixes controls."""
-        scope = Scope(self.files, self.entries(open_names))
+        scope = Scope(self.files, self.entries(open_names), self.conditioning)
         try:
             return compile_problem(self.root, scope, resting), scope
         except RecursionError:
@@ -117,14 +137,27 @@ class Scenario:
         return {"version": __version__, "scenario": self.to_dict(), "files": self.files.hashes(), "seed": seed}
 
 
+DateLike = dt.date | str
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load(source: ScenarioLike, set: Mapping[str, Any] | None = None) -> Scenario:
+def load(source: ScenarioLike, set: Mapping[str, Any] | None = None, as_of: DateLike | None = None) -> Scenario:
     """Reads and checks a scenario: a file, a built-in example's name, or a dict of the file's shape.
 
-    `set` overrides values, named as for --set: `load("flatten", set={"beta": 0.6})`.
+    Parameters
+    ----------
+    source
+        The scenario. One that is already loaded is passed through.
+    set
+        Values to override, named as for --set: `load("flatten", set={"beta": 0.6})`.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The scenario, to pass to `plan` and the other commands.
     """
+    set = {**(set or {}), "time.as_of": as_of} if as_of is not None else set
     if isinstance(source, Scenario):
         scenario = source
     elif isinstance(source, Mapping):

@@ -9,21 +9,30 @@ import numpy as np
 
 from epiplan.errors import InputError, suggest
 from epiplan.model import graph, groups
-from epiplan.model.clock import SAME_MOMENT, Clock, edges
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT, Clock, edges
 from epiplan.model.compiler import Compiler
+from epiplan.model.conditioning import Conditioning
 from epiplan.model.delays import delayed
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array, Node, Total
 from epiplan.model.groups import Grouping, Groupings, Quantity
 from epiplan.model.parser import parse
 from epiplan.model.schedule import Schedule
-from epiplan.model.states import StateVector
+from epiplan.model.states import REPORT, StateVector
+from epiplan.records.about import Label
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.switches import time_switches
 
 RESERVED = ("t", "pi", "date", "and", "or", "not")
-_INPUT_WORDS = {"x": "a compartment", "u": "a control", "total": "a total", "t": "time", "w": "time"}
+_INPUT_WORDS = {
+    "x": "a compartment",
+    "u": "a control",
+    "total": "a total",
+    "t": "time",
+    "w": "time",
+    REPORT: "reported(...)",
+}
 
 
 @dataclass(frozen=True)
@@ -36,13 +45,19 @@ class _Definition:
 class Scope:
     """Definitions may come in any order: each is compiled when it is first needed."""
 
-    def __init__(self, files: Files, open_names: tuple[str, ...]) -> None:
-        self.files = files
+    def __init__(self, files: Files, open_names: tuple[str, ...], conditioning: Conditioning | None = None) -> None:
+        self.files, self.conditioning = files, conditioning
+        self.reports: Callable[[str], Quantity] | None = None  # gives reported(NAME)
+        self.in_limit = False
+        self.labels: Mapping[str, Label] = {}
+        self.reproduction: Quantity | None = None
+        self.noise_names: list[str] = []  # the entries of p that hold the noise of coming reports
         self.open_names = open_names
         self._rows = {name: row for row, name in enumerate(open_names)}
         self.nominal = np.zeros(len(open_names))
         self.groupings: Mapping[str, Grouping] = {}
         self.clock = Clock(length=0.0)
+        self.end = 0.0  # of the run, which a limit may take past the clock's length
         self.reach = 0.0  # the last moment that any run may get to
         self.held: list[Schedule] = []
         self.states = StateVector()
@@ -67,6 +82,9 @@ class Scope:
         self._definitions[name] = _Definition(entry, build, tuple(needs))
 
     def lookup(self, name: str) -> Quantity:
+        if name == "yearday" and name not in self._definitions and self.clock.start:
+            days = graph.leaf("t") * DAYS_IN[self.clock.unit]
+            return Quantity(days + (self.clock.start.timetuple().tm_yday - 1))
         if name not in self._known and name not in self._definitions:
             hint = suggest(name, [*self._definitions, "t", "pi"])
             raise InputError(f"unknown name '{name[:60]}'", f"{hint} A new name needs an entry in [parameters].")
@@ -97,12 +115,18 @@ class Scope:
         return graph.total(Total(kind, self.clock.today, self.clock.length), curve)
 
     def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
+        text += " " * (self.in_limit and "reported" in text)  # reports read differently there
         if text not in self.calls:
             if self.sealed or not self.reach or self._reading is None:
                 raise InputError(f"{function}(...) cannot stand here", "Give it a name in [outputs], and use that.")
             entry = self._reading
             self.calls[text] = delayed(function, text, arguments, self), entry
         return self.calls[text][0]
+
+    def reported(self, name: str) -> Quantity:
+        if self.reports is None or self.sealed or not self.reach:
+            raise InputError("reported(...) cannot stand here", "Use it in a rule's signal, a limit or an output.")
+        return self.reports(name)
 
     def course(self, node: Node, jitter: bool = False) -> Array:
         """Values of `node` through the run, with every state at 1 and the controls at 0.
@@ -163,7 +187,7 @@ class Scope:
         both = graph.stack([stated, *(graph.leaf("p", row) for row in rows[is_open].tolist())])
         return graph.gather(both, np.where(is_open, len(rows) - 1 + np.cumsum(is_open), np.arange(len(rows))))
 
-    def expression(self, entry: Entry, reads: Iterable[str] = (*graph.INPUTS, "total")) -> Quantity:
+    def expression(self, entry: Entry, reads: Iterable[str] = (*graph.INPUTS, "total", REPORT)) -> Quantity:
         """A number or an expression, which may depend only on the inputs in `reads`."""
         value = entry.value
         if isinstance(value, bool) or not isinstance(value, int | float | str):
@@ -181,7 +205,9 @@ class Scope:
             kind = min(barred)
             culprit = next((f" (through '{n}')" for n in tree.names() if self._reads(n, kind)), "")
             hint = "Only parameters can stand here; a value that follows the epidemic belongs in [outputs]."
-            if kind == "total":
+            if kind == REPORT:
+                hint = "Reports are for a rule's signal, a limit or an output. The epidemic does not read them."
+            elif kind == "total":
                 hint = "A total is known only at the end. To accumulate as the run goes, add to [equations]."
             raise entry.error(f"this cannot depend on {_INPUT_WORDS[kind]}{culprit}", hint)
         return quantity

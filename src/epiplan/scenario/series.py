@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epiplan.cache import recalled
 from epiplan.model import graph, groups
-from epiplan.model.clock import DAYS_IN, SAME_MOMENT
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT, Clock
 from epiplan.model.graph import INPUTS, Array, Node
+from epiplan.records.about import Label
 from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.exposure import learned_completeness, weekday_factors
@@ -44,12 +46,38 @@ class Series:
     def group(self) -> str | None:
         return self.name.partition("[")[2][:-1] or None
 
+    def weekday_factor(self, t: Array, clock: Clock) -> Array:
+        """For reports dated `t`."""
+        days = np.floor(t * DAYS_IN[clock.unit] + 1e-6).astype(int)
+        return np.ones(len(t)) if self.weekdays is None else self.weekdays[days % 7]
 
-def read_fit_series(entry: Entry, scope: Scope) -> list[Series]:
-    """A series for each group that has rows."""
-    kind, noise = check_series_keys(entry)
+
+def read_fit_series(entry: Entry, scope: Scope, quietly: bool = False) -> list[Series]:
+    """A series for each group that has rows. Unless `quietly`, the warnings go to the scope."""
+    check_series_keys(entry)
     series_model(entry, scope)
-    file = open_reports(entry, scope)
+    file, earlier = open_reports(entry, scope), scope.warnings
+
+    def read() -> tuple[list[Series], list[dict[str, str]]]:
+        scope.warnings = []
+        try:
+            return _read(entry, scope, file), scope.warnings
+        finally:
+            scope.warnings = earlier
+
+    settings = [
+        scope.number(each)
+        for key in ("pool", "from", "until")
+        if isinstance((each := entry[key]).value, str) and not each.date()
+    ]
+    stated = entry.key, entry.value, entry.document.root["time"].value, settings, scope.labels.get(entry.key)
+    found, warnings = recalled((file.reports, file.published, scope.clock, repr(stated)), read)
+    scope.warnings += [] if quietly else warnings
+    return found
+
+
+def _read(entry: Entry, scope: Scope, file: ReportFile) -> list[Series]:
+    kind, noise = check_series_keys(entry)
     note_warnings(file.reports.warnings, scope)
     names, known = groups.entry_names(entry.key, file.by), file.known
     shares, variances = learned_completeness(file) if kind != "cumulative" else (None, None)
@@ -70,7 +98,9 @@ def read_fit_series(entry: Entry, scope: Scope) -> list[Series]:
         period = (
             float(np.sort(lengths[-15:])[len(lengths[-15:]) // 2]) if lengths.size else 1 / DAYS_IN[scope.clock.unit]
         )
-        label = entry["label"].text(entry.key) + (f", {name.partition('[')[2][:-1]}" if file.by else "")
+        label = entry["label"].text(scope.labels.get(entry.key, Label()).label or entry.key) + (
+            f", {name.partition('[')[2][:-1]}" if file.by else ""
+        )
         found.append(
             Series(name, entry.key, index, label, str(entry["model"].value), kind, noise, rows, period, weekdays)
         )

@@ -11,6 +11,7 @@ from epiplan.model import groups
 from epiplan.model.clock import Clock
 from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
+from epiplan.model.states import REPORT
 from epiplan.policies.domain import Domain
 from epiplan.scenario.document import Entry
 from epiplan.scenario.keys import RANGE
@@ -99,7 +100,7 @@ class ControlSetting:
 
     def signal(self) -> Node:
         self.text()
-        signal = self.scope.expression(self.entry, reads="xuwt")
+        signal = self.scope.expression(self.entry, reads=[*"xuwt", REPORT])
         with self.entry.blamed():
             return groups.spread(signal, self.control.by)
 

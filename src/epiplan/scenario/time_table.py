@@ -53,11 +53,11 @@ def set_clock(root: Entry, scope: Scope, states: int) -> None:
         raise longest.error(message, hint)
     feedback = root["feedback"]
     forecast = sum(abs(scope.number(feedback[key], 0.0)) for key in ("horizon", "delay"))
-    scope.reach = end + length + forecast
+    scope.end, scope.reach = end, end + length + forecast
 
 
 def _today(table: Entry, scope: Scope) -> float:
-    if as_of(table):
+    if as_of(table) is not None:
         return scope.moment(table["as_of"])
     if table["today"].value != "latest":
         return scope.moment(table["today"], 0.0)

@@ -52,9 +52,14 @@ def read_uncertainty(scenario: Scenario) -> Uncertainty | None:
         raise entry.error(f"'{name}' also has a column in the file of draws", "Keep one of them.")
     risk, seed = read_risk(table["risk"], scope, 0.05), scope.whole(table["seed"], 1)
     uncertainty = Uncertainty(risk, seed, table["events"].flag(False), LEAST_DRAWS, distributions, columns)
-    uncertainty = _sized(replace(uncertainty, drifts=read_drifts(scenario)), scenario)
+    drifts = read_drifts(scenario)
+    uncertainty = _sized(replace(uncertainty, drifts=drifts, noises=tuple(scope.noise_names)), scenario)
+    if drifts and scenario.root["fit"]:  # then the fit draws the drift, with the state that goes with it
+        uncertainty = replace(uncertainty, drifts=())
 
-    warnings = check_draws(scenario, uncertainty, lines) + _warnings(scenario, uncertainty, ignored)
+    warnings = _warnings(scenario, uncertainty, ignored)
+    if not (scenario.conditioning and scenario.conditioning.paths):
+        warnings = check_draws(scenario, uncertainty, lines) + warnings
     if uncertainty.events:
         warnings += check_head_counts(problem, table["events"])
     return replace(uncertainty, warnings=tuple(warnings))

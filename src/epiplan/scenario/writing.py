@@ -1,9 +1,16 @@
 """A scenario's data as TOML text, laid out like the built-in examples."""
 
 import datetime as dt
+import os
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
+
+from epiplan.errors import InputError
+from epiplan.records.record import Json
+from epiplan.scenario.files import BUILT_IN, Files
+from epiplan.scenario.layering import holds_files
 
 _WIDTH = 120
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\t": "\\t", "\r": "\\r"}
@@ -67,3 +74,26 @@ def _key(key: str) -> str:
 
 def _text(text: str) -> str:
     return '"' + re.sub(r'["\\\x00-\x1f\x7f]', lambda m: _ESCAPES.get(m[0], f"\\u{ord(m[0]):04x}"), text) + '"'
+
+
+def move_files(table: Json, files: Files, folder: Path, path: tuple[str, ...] = ()) -> None:
+    """Renames, in place, each file that a scenario's data name, so that it is found from `folder`."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            move_files(value, files, folder, (*path, key))
+        elif isinstance(value, str) and (
+            (key == "file" and holds_files(path)) or (*path, key) == ("feedback", "world")
+        ):
+            table[key] = seen_from(folder, value, files)
+
+
+def seen_from(folder: Path, name: str, files: Files) -> str:
+    if name.startswith(BUILT_IN) or Path(name).is_absolute():
+        return name
+    if not isinstance(files.contents.get(name, b""), bytes):
+        raise InputError(f"a scenario file cannot refer to {name}", "Save the table to a file, and give its name.")
+    target = (files.folder / name).resolve()
+    try:
+        return Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return target.as_posix()

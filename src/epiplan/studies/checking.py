@@ -1,5 +1,7 @@
 """`check`: a scenario as it was understood, and what looks wrong with it, without fitting or solving."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from epiplan.model.evaluate import Program, evaluate
@@ -11,8 +13,8 @@ from epiplan.records.warning import ResultWarning
 from epiplan.results.result import CheckResult
 from epiplan.scenario.dynamics import flow_terms
 from epiplan.scenario.feedback import read_feedback
-from epiplan.scenario.fit import FitSpec, read_fit
-from epiplan.scenario.scenario import Scenario, ScenarioLike, load
+from epiplan.scenario.fit import FitSpec, origins_wanted, read_fit
+from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.checks.plannable import unplannable
 from epiplan.studies.checks.reciprocity import transposed_matrices
@@ -20,9 +22,22 @@ from epiplan.studies.checks.unused import unused
 from epiplan.verify.about import about
 
 
-def check(scenario: ScenarioLike) -> CheckResult:
-    """Validates every table and data file. A mistake raises `InputError`; a doubt is one of the result's `warnings`."""
-    scenario = load(scenario)
+def check(scenario: ScenarioLike, as_of: DateLike | None = None) -> CheckResult:
+    """Validates every table and data file, without fitting or solving.
+
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The scenario as it was understood. A mistake raises `InputError`; a doubt is one of the `warnings`.
+    """
+    scenario = load(scenario, as_of=as_of)
+    origins_wanted(scenario)
     problem, scope = scenario.compiled
     # Loading leaves these three tables to the commands that need them.
     fit = read_fit(scenario) if scenario.root["fit"] else None
@@ -52,6 +67,7 @@ def check(scenario: ScenarioLike) -> CheckResult:
             name: ParameterRange(low=float(own.min()), high=float(own.max()), changes=bool(parameters[name].reads))
             for name, own in values.items()
         },
+        expansions=[asdict(each) for each in problem.model.expansions],
         data=_rows_read(fit) if fit else {},
         warnings=list({each["message"]: ResultWarning.from_dict(each) for each in warnings}.values()),
         about=about(scenario, problem),

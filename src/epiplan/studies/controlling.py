@@ -15,17 +15,28 @@ from epiplan.feedback.world import World
 from epiplan.model.draws import Uncertainty
 from epiplan.results.result import ControlResult
 from epiplan.scenario.feedback import read_controller
-from epiplan.scenario.scenario import Scenario, ScenarioLike
+from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
 from epiplan.scenario.world import join_world, world_scenario
 from epiplan.studies.preparing import Prepared, prepare
-from epiplan.studies.risky import uncertainty_of
 from epiplan.verify.about import about
 from epiplan.verify.report import make_result
 
 
-def control(scenario: ScenarioLike) -> ControlResult:
-    """Runs [feedback] in closed loop. The series, objective and limits are the world's; `decisions` is the record."""
-    prepared = prepare(scenario)
+def control(scenario: ScenarioLike, as_of: DateLike | None = None) -> ControlResult:
+    """Runs [feedback] in closed loop.
+
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The series, objective and limits of the world, and in `decisions` the controller's record.
+    """
+    prepared = prepare(load(scenario, as_of=as_of))
     scenario, uncertainty = prepared.scenario, _uncertainty(prepared)
     feedback, truth = read_controller(scenario, uncertainty), world_scenario(scenario)
     played = prepared if truth is scenario else prepare(truth)
@@ -47,7 +58,15 @@ def control(scenario: ScenarioLike) -> ControlResult:
 
 
 def _uncertainty(prepared: Prepared) -> Uncertainty | None:
-    return uncertainty_of(prepared) if prepared.scenario.uncertain else None
+    if prepared.posterior:
+        hint = (
+            "`plan` reads each week's decision off the newest counts. To try a loop, state the drift and take "
+            "[fit] out."
+        )
+        raise prepared.scenario.root["feedback"].error(
+            "a closed loop starts at t = 0, so it cannot go on from a fit with [drift]", hint
+        )
+    return prepared.uncertainty if prepared.scenario.uncertain else None
 
 
 def _retold(result: ControlResult, scenario: Scenario, world: Scenario) -> ControlResult:

@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.inference.export import frozen
 from epiplan.model.problem import Plan
 from epiplan.results.result import FitResult, Result
-from epiplan.scenario.scenario import ScenarioLike, load
+from epiplan.scenario.scenario import DateLike, ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import prepare_fitted
 from epiplan.verify.judge import judge
@@ -18,13 +18,29 @@ from epiplan.words import listing
 _DRAWS_TO_FREEZE = 20_000
 
 
-def fit(scenario: ScenarioLike, holdout: float | None = None) -> FitResult:
+def fit(scenario: ScenarioLike, holdout: float | None = None, as_of: DateLike | None = None) -> FitResult:
     """Estimates [fit.parameters], and runs the model with them and the controls at rest.
 
-    `holdout` keeps that many units of time back from the end of the data, and scores the forecast of them.
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    holdout
+        Keeps that many units of time back from the end of the data, and scores the forecast of them.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The estimates in `fit`, and each series beside the model in `observations`. With [uncertainty] or [drift], the run
+    has `bands` and risks too.
     """
-    prepared = prepare_fitted(load(scenario), holdout)
+    prepared = prepare_fitted(load(scenario, as_of=as_of), holdout)
     problem = prepared.scenario.problem
+    if prepared.scenario.uncertain:
+        from epiplan.studies.risky import run_under_risk
+
+        return run_under_risk(prepared, FitResult, Plan(problem.rest), scheduled=True)
     verdict = judge(problem, Plan(problem.rest))
     return make_result(prepared.scenario, FitResult, verdict, verdict, **prepared.keys())
 

@@ -6,16 +6,13 @@ from typing import Any, TypeVar
 
 from epiplan import progress
 from epiplan.errors import SolverError
-from epiplan.model.draws import Uncertainty
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance import Proposal, TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
-from epiplan.optimize.search.found import Found
 from epiplan.results.result import PlanResult, RunResult, SimulateResult
-from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import Prepared
-from epiplan.studies.reasons.delay import delay_keys, postponed
+from epiplan.studies.reasons.delay import Attained, delay_keys, postponed
 from epiplan.studies.reasons.simplicity import freed
 from epiplan.verify.judge import Verdict, judge
 from epiplan.verify.report import make_result
@@ -26,16 +23,9 @@ from epiplan.verify.warnings import rebound
 _Kind = TypeVar("_Kind", bound=RunResult)
 
 
-def uncertainty_of(prepared: Prepared) -> Uncertainty:
-    """[uncertainty], with the draws of the fit if there is one. `.draw(count, rng)` has a row for each of `.names`."""
-    uncertainty = read_uncertainty(prepared.scenario)
-    assert uncertainty is not None
-    return uncertainty.with_fit(prepared.fitted_names, prepared.draw)
-
-
 def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False) -> SimulateResult:
     """`plan` is the run with the stated values. Unless it is `scheduled`, a stated trigger reacts in each draw."""
-    uncertainty = uncertainty_of(prepared)
+    uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     rules = None if scheduled else Rules.stated(problem)
     shown, examiner = judge(prepared.scenario.problem, plan), Examiner(problem, uncertainty)
@@ -46,7 +36,7 @@ def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False)
 
 def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
     """The plan is settled before the checking draws are made, and is never changed for what they show."""
-    uncertainty = uncertainty_of(prepared)
+    uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     training = TrainingSet(problem, uncertainty)
     proposal = solve_under_risk(training, problem)
@@ -99,7 +89,7 @@ class _Variants:
             own=(self.assessment.objective, self.assessment.figures),
         )
 
-    def _objective(self, problem: Problem) -> Found | None:
+    def _objective(self, problem: Problem) -> Attained | None:
         """The mean objective of the best plan, if one is found that passes the check."""
         if progress.seconds_left() <= 0:
             return None

@@ -11,26 +11,38 @@ import numpy as np
 from epiplan.model.clock import edges
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
+from epiplan.policies.discrete import discrete_laws
 from epiplan.results.result import Result, SimulateResult
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
 from epiplan.scenario.reading import plain_value
-from epiplan.scenario.scenario import Scenario, ScenarioLike
+from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
 from epiplan.scenario.schedules import read_schedule
 from epiplan.studies.preparing import Prepared, prepare
 from epiplan.verify.judge import judge
 from epiplan.verify.report import make_result
 
 
-def simulate(scenario: ScenarioLike, schedule: Any = None) -> SimulateResult:
-    """Runs a fully stated policy, else the controls at rest.
+def simulate(scenario: ScenarioLike, schedule: Any = None, as_of: DateLike | None = None) -> SimulateResult:
+    """Runs a fully stated policy; else the controls rest, or stay as they were last enacted.
 
-    `schedule` sets the controls instead: a Result, a data frame or a file, with a time column and one for each control.
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    schedule
+        Sets the controls instead: a Result, a data frame or a file, with a time column and one for each control.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The replayed run. Its `status` is "ok" or "breached".
     """
-    prepared = prepare(scenario)
+    prepared = prepare(load(scenario, as_of=as_of))
     if schedule is None:
         return _run(prepared, _stated(prepared.scenario.problem), scheduled=False)
-    scenario, plan, name = _scheduled(prepared.scenario, schedule)
+    scenario, plan, name = read_given_schedule(prepared.scenario, schedule)
     plan = replace(plan, warnings=_rewritten_past(prepared, plan.schedule))
     result = _run(replace(prepared, scenario=scenario), plan, scheduled=True)
     return result.updated(provenance=result.provenance.updated(schedule=name))
@@ -55,7 +67,10 @@ def _rewritten_past(prepared: Prepared, schedule: Schedule) -> tuple[dict[str, s
 
 
 def _stated(problem: Problem) -> Plan:
-    if not any(control.policy.decisions == "discrete" for control in problem.controls):
+    stated = {law.control.name for law in discrete_laws(problem) if law.stated}
+    if kept := {c.name: c.keeping(np.inf).rest for c in problem.controls if c.enacted and c.name not in stated}:
+        problem = problem.fixing(kept)
+    if not stated:
         return Plan(problem.rest)
     from epiplan.optimize.search import stated_plan
 
@@ -73,7 +88,7 @@ def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> SimulateResult:
     return make_result(scenario, SimulateResult, verdict, baseline, **prepared.keys())
 
 
-def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:
+def read_given_schedule(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:
     """A copy of the scenario that counts the file of `schedule` among its own, the plan in it, and its name."""
     files = Files(scenario.files.folder, dict(scenario.files.contents), scenario.files.allowed)
     if isinstance(schedule, Mapping) and "controls" in schedule:
@@ -86,6 +101,6 @@ def _scheduled(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:
         import pandas as pd
 
         source = plain_value({"file": pd.DataFrame(schedule)}, files)
-    scenario = Scenario(scenario.document, files, scenario.name)
+    scenario = Scenario(scenario.document, files, scenario.name, scenario.conditioning)
     entry = Document({"schedule": source}, {(): Origin(source["file"])}).root["schedule"]
     return scenario, Plan(read_schedule(entry, *scenario.compiled)), source["file"]

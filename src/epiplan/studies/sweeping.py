@@ -9,7 +9,7 @@ from epiplan.errors import InputError
 from epiplan.records.record import plain
 from epiplan.results.result import RunResult, SweepResult
 from epiplan.scenario.reading import plain_value
-from epiplan.scenario.scenario import Scenario, ScenarioLike, load
+from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.grid import read_grid
 from epiplan.studies.runs.job import Job, Packer, Row, failed
@@ -25,15 +25,34 @@ def sweep(
     executor: Executor | None = None,
     time_limit: float | None = None,
     resume: Resume = None,
+    as_of: DateLike | None = None,
 ) -> SweepResult:
-    """Plans, simulates or controls (`run`) every combination of values. The last name changes fastest.
+    """Runs every combination of some values. The last name changes fastest.
 
-    `vary` maps names, as for --set, to lists or to text: {"beta": [0.4, 0.5], "cap": "0.05:0.15:11"}.
-    The runs use every core, or else the Dask cluster at `scheduler`, or `executor`. `time_limit` is each run's seconds.
-    `resume` keeps finished runs until the sweep is done: in the file it names, or with True in the cache folder.
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    vary
+        Names, as for --set, with lists or text: {"beta": [0.4, 0.5], "cap": "0.05:0.15:11"}. A parameter that is
+        varied is no longer fitted or uncertain.
+    run
+        "plan", "simulate", "control" or "fit".
+    scheduler, executor
+        A Dask scheduler's address, or an executor, in place of this machine's cores.
+    time_limit
+        Each run's seconds.
+    resume
+        Keeps finished runs until the sweep is done: in the file it names, or with True in the cache folder.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    A result whose `runs` each have what was `set`.
     """
     packer, grid = Packer(run, time_limit, []), read_grid(vary)
-    base = load(scenario)
+    base = load(scenario, as_of=as_of)
     grid = {name: plain_value(values, base.files) for name, values in grid.items()}
     packer.pack(base)
     check_names(base, grid)

@@ -28,6 +28,7 @@ def about(scenario: Scenario, problem: Problem) -> About:
         controls={control.name: _control(control) for control in problem.controls},
         objective=ObjectiveInfo(sense=objective.key, expression=str(objective.value)) if objective else None,
         limits={limit.name: _limit(limit) for limit in problem.limits},
+        labels=dict(scope.labels) or None,
     )
 
 

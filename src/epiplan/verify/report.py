@@ -15,7 +15,7 @@ from epiplan.records.about import Provenance
 from epiplan.records.outcome import Figures, LimitOutcome, LimitSeries, Outcome, Segment
 from epiplan.records.reasons import Alternative
 from epiplan.records.record import Column, plain
-from epiplan.records.warning import ResultWarning
+from epiplan.records.warning import ResultWarning, most_serious_first
 from epiplan.results.result import RunResult
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
@@ -54,7 +54,7 @@ def make_result(
         choices=plain(plan.choices),
         baseline=resting,
         alternatives=[_alternative(judge(problem, other)) for other in plan.alternatives],
-        warnings=[ResultWarning.from_dict(each) for each in [*warnings, *extras.pop("warnings", [])]],
+        warnings=most_serious_first([*warnings, *extras.pop("warnings", [])]),
         about=about(scenario, problem),
         provenance=Provenance.from_dict(scenario.provenance(extras.pop("seed", None))),
     )
@@ -130,10 +130,12 @@ def _lasting(problem: Problem, schedule: Schedule) -> dict[str, float]:
 def row_times(problem: Problem, schedule: Schedule, end: float) -> Array:
     """The moments that a series shows."""
     clock = problem.clock
+    past = problem.model.past.times[:-1] if problem.model.past else np.empty(0)  # it is known only at those times
     if clock.step:
-        return np.append(ticks(0.0, end, clock.step), end)
+        return np.concatenate([past, ticks(problem.model.begins, end, clock.step), [end]])
     parts = max(math.ceil(_LEAST_ROWS / clock.length), 52 if clock.unit == "year" and clock.length <= 200 else 1)
     regular = np.round(np.arange(math.ceil(end * parts)) / parts, 12)
+    regular = np.append(past, regular[regular > problem.model.begins - SAME_MOMENT])
     return edges(0.0, end, regular, schedule.times, problem.model.held.times, [clock.today, clock.length])
 
 

@@ -1,7 +1,6 @@
 """Which parameters decide whether a limit breaks."""
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ class Drivers:
         self._ranks = [_ranks(row) for row in p]
         varying = np.ptp(p, axis=1) > 0
         self._scores = np.zeros_like(p)
-        self._scores[varying] = [normal_scores(ranks) for ranks in compress(self._ranks, varying)]
+        self._scores[varying] = normal_scores(np.reshape(self._ranks, p.shape)[varying])
         correlations = np.abs(self._scores @ self._scores.T / p.shape[1] - np.diag(varying.astype(float)))
         self._correlated = correlations.max(axis=1, initial=0.0) > max(_NOTICEABLE, 5 / p.shape[1] ** 0.5)
 

@@ -46,7 +46,11 @@ class Run(ABC):
         held_ends = np.logical_and(ending, not self.problem.clock.step)
         u = np.where(ending, schedule.before(times), schedule.at(times))
         w = np.where(held_ends, held.before(times), held.at(times))
-        return {"x": self.states_at(times), "u": u, "p": self.p[:, None], "w": w, "t": times[None]}
+        model = self.problem.model
+        x = self.states_at(np.maximum(times, model.begins))
+        if model.past and (earlier := times < model.begins - SAME_MOMENT).any():
+            x = np.where(earlier, model.past.interpolated(times), x)
+        return {"x": x, "u": u, "p": self.p[:, None], "w": w, "t": times[None]}
 
     def pieces(self, period: Total) -> slice:
         first, last = np.searchsorted(self.edges, [period.start - 2 * SAME_MOMENT, period.end - 2 * SAME_MOMENT])

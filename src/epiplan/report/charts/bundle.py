@@ -9,7 +9,7 @@ from pathlib import Path
 from epiplan.cache import cache_folder
 from epiplan.errors import InputError
 from epiplan.report.charts.engine import convert
-from epiplan.report.saving import write_whole
+from epiplan.writing import write_whole
 
 _NO_CACHE = (OSError, RuntimeError, InputError)
 

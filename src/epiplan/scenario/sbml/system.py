@@ -156,6 +156,9 @@ class _Constants:
     def delayed(self, function: str, text: str, arguments: list[Quantity]) -> Quantity:
         raise InputError(f"{function} is not constant")
 
+    def reported(self, name: str) -> Quantity:
+        raise InputError("a report is not constant")
+
     def comparison(self, node: Node) -> Node:
         return node
 

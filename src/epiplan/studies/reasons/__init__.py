@@ -1,7 +1,5 @@
 """The reasons behind a plan. Each comes from planning a changed problem, and states only what was verified."""
 
-from typing import Any
-
 from epiplan.records.record import Json
 from epiplan.studies.reasons.delay import cost_of_delay
 from epiplan.studies.reasons.diagnosis import diagnosis

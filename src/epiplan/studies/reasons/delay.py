@@ -20,13 +20,13 @@ if TYPE_CHECKING:
     from epiplan.policies.discrete import Discrete
 
 _POINTS = 5
-Found = tuple[float | None, Figures]  # a plan's objective and figures
+Attained = tuple[float | None, Figures]  # a plan's objective and figures
 
 
 def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
     problem = verdict.run.problem
 
-    def objective_from(t: float) -> Found | None:
+    def objective_from(t: float) -> Attained | None:
         later = holding(postponed(problem, t))
         return (later.objective, figures(later.run)) if later else None
 
@@ -34,7 +34,10 @@ def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
 
 
 def delay_keys(
-    verdict: Verdict, objective_from: Callable[[float], Found | None], reacting: bool = False, own: Found | None = None
+    verdict: Verdict,
+    objective_from: Callable[[float], Attained | None],
+    reacting: bool = False,
+    own: Attained | None = None,
 ) -> dict[str, Any]:
     """`objective_from` plans with nothing decided before a moment, and gives None if nothing then holds.
 
@@ -51,7 +54,7 @@ def delay_keys(
     first = 0 if reacting else int(acting.argmax()) if acting.any() else len(times) - 1
 
     @cache
-    def outcome(index: int) -> Found | None:
+    def outcome(index: int) -> Attained | None:
         progress.report(f"trying a start on {problem.clock.when(times[index])}")
         return (own or (verdict.objective, figures(verdict.run))) if index <= first else objective_from(times[index])
 

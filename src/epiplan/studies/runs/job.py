@@ -2,7 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,17 @@ from epiplan.scenario.files import Files
 from epiplan.scenario.layering import holds_files, read_document
 from epiplan.scenario.scenario import Scenario
 
-VERBS = ("plan", "simulate", "control")
+VERBS = ("plan", "simulate", "control", "fit")
+# The parts into which a backtest, or a plan for many regions, is split: each one's module.
+_PARTS = {"hindcast": "epiplan.studies.forecasting", "plan_region": "epiplan.studies.regions"}
 
 Row = dict[str, Any]
 Contents = Sequence[Any] | Mapping[int, Any]
 Done = Callable[[int, Row], None]
 
 # CasADi's expressions are not safe to build in several threads, and an executor may use threads.
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME = threading.RLock()
+IN_A_JOB: ContextVar[bool] = ContextVar("in_a_job", default=False)
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Job:
     files: dict[str, int]
     verb: str
     time_limit: float | None
+    arguments: tuple[object, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,21 +50,22 @@ class Packer:
     verb: str
     time_limit: float | None
     contents: list[Any]
+    internal: bool = False
 
     def __post_init__(self) -> None:
-        if self.verb not in VERBS:
+        if self.verb not in (_PARTS if self.internal else VERBS):
             raise InputError(f"cannot run {self.verb!r}", suggest(str(self.verb), VERBS, "values of `run`"))
         if self.time_limit is not None and not (isinstance(self.time_limit, int | float) and self.time_limit > 0):
             raise InputError(f"the time limit is {self.time_limit!r}", "Give a positive number of seconds.")
 
-    def pack(self, scenario: Scenario) -> Job:
+    def pack(self, scenario: Scenario, *arguments: object) -> Job:
         noting = _Noting(scenario.files)
         _read_named_files(scenario.root, noting)
         if self.verb == "control" and (world := scenario.root["feedback"]["world"]):
             with world.blamed():
                 _read_named_files(read_document(noting.scenario_name("", world.text()), noting).root, noting)
         files = {name: self._position(scenario.files.read(name)) for name in noting.names}
-        return Job(scenario.document, scenario.name, str(noting.folder), files, self.verb, self.time_limit)
+        return Job(scenario.document, scenario.name, str(noting.folder), files, self.verb, self.time_limit, arguments)
 
     def _position(self, content: Any) -> int:
         position = next((index for index, known in enumerate(self.contents) if known is content), None)
@@ -98,13 +105,20 @@ def perform(job: Job, contents: Contents) -> Row:
     """The job's result. Whatever goes wrong in one run must not cost the others, so it becomes a row too."""
     given = {name: contents[position] for name, position in job.files.items()}
     scenario = Scenario(job.document, Files(Path(job.folder), given, allowed=lambda path: False), job.name)
+    token = IN_A_JOB.set(True)
     try:
         with _ONE_AT_A_TIME, progress.time_limit(job.time_limit):
-            return dict(getattr(epiplan, job.verb)(scenario))
+            return dict(function_of(job.verb)(scenario, *job.arguments))
     except EpiplanError as error:
         return failed(job.verb, error)
     except Exception as error:
         return failed(job.verb, f"the run stopped on an unexpected {type(error).__name__}: {error}")
+    finally:
+        IN_A_JOB.reset(token)
+
+
+def function_of(verb: str) -> Callable[..., Mapping[str, object]]:
+    return getattr(import_module(_PARTS[verb]) if verb in _PARTS else epiplan, verb)
 
 
 def failed(verb: str, reason: EpiplanError | str) -> Row:

@@ -11,9 +11,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
-import epiplan
 from epiplan import progress
-from epiplan.studies.runs.job import Contents, Done, Job, Row, failed, perform
+from epiplan.studies.runs.job import IN_A_JOB, Contents, Done, Job, Row, failed, function_of, perform
 from epiplan.studies.runs.pool import NoWorkerError, Pool, cores
 from epiplan.studies.runs.worker import WorkerLostError
 
@@ -26,7 +25,7 @@ _contents: Contents = ()
 
 def run_locally(jobs: Mapping[int, Job], contents: Contents, done: Done, show: Callable[[], None]) -> None:
     embedded = getattr(sys, "frozen", False) or not sys.executable
-    helpers = 0 if embedded else min(cores(), len(jobs)) - 1
+    helpers = 0 if embedded or IN_A_JOB.get() else min(cores(), len(jobs)) - 1
     queue = _JobQueue(jobs, done)
     pool = Pool(helpers, partial(_load, {job.verb for job in jobs.values()}, contents))
     try:
@@ -48,7 +47,7 @@ def _load(verbs: set[str], contents: Contents, tell: object) -> None:
     global _contents
     _contents = contents
     for verb in verbs:
-        getattr(epiplan, verb)
+        function_of(verb)
 
 
 def _perform(job: Job, tell: object) -> Row:

@@ -19,7 +19,10 @@ def varied(base: Scenario, values: Mapping[str, Any]) -> Scenario:
     except InputError as error:
         raise InputError(error.message, error.hint, replace(error.place or Place(), file=SOURCE)) from None
     for name in values:
-        scenario.document.origins[full_path(base.document.data, name)] = Origin(SOURCE)
+        path = full_path(base.document.data, name)
+        scenario.document.origins[path] = Origin(SOURCE)
+        if path[0] == "parameters" and len(path) == 2:  # or its draws would overrule the value
+            scenario.document.data.get("uncertainty", {}).get("parameters", {}).pop(path[1], None)
     return scenario
 
 

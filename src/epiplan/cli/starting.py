@@ -1,0 +1,127 @@
+"""`epiplan start`: its flags, and the questions that it asks on a terminal."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import epiplan
+from epiplan.cli import console
+from epiplan.errors import InputError, Place
+from epiplan.words import typed_number
+
+_LAYOUT = {
+    "time": "the column of dates",
+    "sheet": "the workbook's sheet",
+    "dates": "day-first or month-first",
+    "weeks": "mmwr or iso",
+    "decimal": "the decimal mark",
+}
+
+
+def add_start_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a file of counts")
+    add("--disease", metavar="flu|covid|rsv", help="the template to start from")
+    add("--counts", metavar="admissions|occupancy|cases", help="what the file counts")
+    add("--population", metavar="N", help="the people that the counts cover; with --regions, a file")
+    add("--beds", metavar="B", help="the beds for this disease; with --regions, a file. Without it, only forecasts")
+    add("--occupancy", metavar="COLUMN", help="patients in beds, as a second series")
+    add("--column", help="the column of counts")
+    add("--where", action="append", default=[], metavar="KEY=VALUE", help="keep only these rows; may be repeated")
+    add("--sum", action="store_true", help="add up the rows of each date")
+    add("--dated", choices=("start", "end"), help="whether each date begins its period or ends it")
+    add("--regions", metavar="COLUMN", help="the column that names each row's region")
+    add(
+        "--stage",
+        action="append",
+        default=[],
+        metavar="NAME=CUT",
+        help="a stage, and the share of transmission it cuts",
+    )
+    add("--notice", metavar="DAYS", help="from announcing a stage until it takes effect (default: 3)")
+    add("--risk", metavar="SHARE", help="the accepted chance of passing the beds (default: 10%%)")
+    add("--enacted", action="append", default=[], metavar="DATE=NAME", help="a stage that took effect, or none")
+    for key, words in _LAYOUT.items():
+        add(f"--{key}", help=f"{words}, where the file leaves that open")
+
+
+def started(options: argparse.Namespace) -> str:
+    """The scenario's text. On a terminal, what is missing is asked for."""
+    from epiplan.studies.starting.request import MissingAnswerError
+
+    asking = sys.stdin is not None and sys.stdin.isatty()
+    if asking and options.beds is None and None in (options.disease, options.counts, options.population):
+        options.beds = _ask("How many beds are there for this disease? Leave it empty to forecast only.")
+    while True:
+        try:
+            return _attempt(options)
+        except MissingAnswerError as error:
+            answer = _ask(f"{error.message[0].upper()}{error.message[1:]} {error.hint}") if asking else None
+            if answer is None or error.place is None:
+                raise
+            setattr(options, str(error.place.key).removeprefix("--"), answer)
+
+
+def _ask(question: str) -> str | None:
+    console.note(question)
+    return sys.stdin.readline().strip() or None
+
+
+def _attempt(options: argparse.Namespace) -> str:
+    where: dict[str, list[str]] = {}
+    for key, value in _pairs(options.where, "--where", "location=WA"):
+        where.setdefault(key, []).append(value)
+    sizes = {
+        key: value if options.regions else _number(value, f"--{key}")
+        for key in ("population", "beds")
+        for value in [getattr(options, key)]
+    }
+    return epiplan.start(
+        options.data,
+        options.out[0] if options.out else None,
+        disease=options.disease,
+        counts=options.counts,
+        population=sizes["population"],
+        beds=sizes["beds"],
+        occupancy=options.occupancy,
+        column=int(options.column)
+        if options.column and options.column.isdecimal() and len(options.column) < 4
+        else options.column,
+        where={key: values[0] if len(values) == 1 else values for key, values in where.items()},
+        sum=options.sum,
+        dated=options.dated,
+        regions=options.regions,
+        stages={
+            name: _number(cut, "--stage") or 0.0
+            for name, cut in _pairs(options.stage, "--stage", "Masks=0.1", last=True)
+        },
+        notice=_number(options.notice, "--notice"),
+        risk=_number(options.risk, "--risk"),
+        enacted=_pairs(options.enacted, "--enacted", "2025-12-01=Closures"),
+        layout={
+            key: value.split(",") if key == "time" and "," in value else value
+            for key in _LAYOUT
+            if (value := getattr(options, key))
+        },
+    )
+
+
+def _pairs(texts: list[str], flag: str, example: str, last: bool = False) -> list[tuple[str, str]]:
+    pairs = [text.rpartition("=") if last else text.partition("=") for text in texts]
+    for text in (text for text, parts in zip(texts, pairs, strict=True) if not all(parts)):
+        raise InputError(
+            f"expected two parts joined by =, found '{text}'", f"For example: {flag} {example}.", Place(key=flag)
+        )
+    return [(first.strip(), second.strip()) for first, _, second in pairs]
+
+
+def _number(text: str | None, flag: str) -> float | None:
+    if text is not None and (value := typed_number(text)) is None:
+        hint = "A file goes with --regions." if Path(text).suffix[1:].isalpha() else "Write it as 900, 7.6e6 or 10%."
+        raise InputError(f"expected a number, found '{text}'", hint, Place(key=flag))
+    return None if text is None else value
+
+
+def findings(text: str) -> str:
+    """The scenario's opening comment, as plain text."""
+    return "\n".join(line[2:] for line in text.partition("\n\n")[0].splitlines())

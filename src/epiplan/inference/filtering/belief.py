@@ -1,0 +1,101 @@
+"""A Gaussian whose covariance is block diagonal plus low rank, so that its cost is linear in the number of blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan.model.graph import Array
+
+_LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A Gaussian factor exp(shift d - precision d^2 / 2), where d is one variable's distance from its mean."""
+
+    precision: Array
+    shift: Array
+
+
+@dataclass(frozen=True, eq=False)
+class BlockGaussian:
+    """Block b is `mean[b] + loading[b] @ z + e`: z is standard normal and common to all, and e has covariance `own[b]`.
+
+    The arrays' axes are setting, block and variable: beliefs under several settings are carried side by side.
+    """
+
+    mean: Array
+    own: Array
+    loading: Array
+
+    @property
+    def covariance(self) -> Array:
+        """Of each block by itself."""
+        return self.own + self.loading @ self.loading.mT
+
+    def setting(self, index: int) -> "BlockGaussian":
+        return BlockGaussian(*(each[index : index + 1].copy() for each in (self.mean, self.own, self.loading)))
+
+    def moved(self, point: Array, image: Array, jacobian: Array) -> "BlockGaussian":
+        """After the affine map that takes `point` to `image`."""
+        mean = image + (jacobian @ (self.mean - point)[..., None])[..., 0]
+        return BlockGaussian(mean, jacobian @ self.own @ np.ascontiguousarray(jacobian.mT), jacobian @ self.loading)
+
+    def shaken(self, fade: Array, variance: Array, loading: Array) -> "BlockGaussian":
+        """Each variable times `fade`, plus noise: `variance` is its own, and `loading` is on new common factors."""
+        own = self.own * fade[..., None] * fade[..., None, :]
+        np.einsum("...ii->...i", own)[...] += variance
+        if own.shape[1] == 1:
+            return BlockGaussian(self.mean * fade, own + loading @ loading.mT, self.loading)
+        return BlockGaussian(self.mean * fade, own, np.concatenate([self.loading * fade[..., None], loading], axis=-1))
+
+    def truncated(self, rank: int, weights: Array) -> "BlockGaussian":
+        """Keeps the `rank` principal common factors, and gives the others' variance to each block as its own.
+
+        `weights` says how much each variable's correlation between blocks matters.
+        """
+        variance = np.einsum("...ii->...i", self.own) + np.square(self.loading).sum(axis=-1)
+        scaled = self.loading * (weights / np.sqrt(variance + _LEAST_VARIANCE))[..., None]
+        flat = scaled.reshape(len(scaled), -1, scaled.shape[-1])
+        rotated = self.loading @ np.linalg.eigh(flat.mT @ flat)[1][:, None]
+        dropped = rotated[..., :-rank]
+        return BlockGaussian(self.mean, self.own + dropped @ dropped.mT, np.ascontiguousarray(rotated[..., -rank:]))
+
+    def marginal(self, variable: int) -> tuple[Array, Array]:
+        """The mean and variance of one variable of each block."""
+        variance = self.own[..., variable, variable] + np.square(self.loading[..., variable, :]).sum(axis=-1)
+        return self.mean[..., variable], np.maximum(variance, _LEAST_VARIANCE)
+
+    def updated(self, variable: int, site: Site) -> "BlockGaussian":
+        """The Kalman update of each block given the common factors, and then of the factors."""
+        weight, pull, root, factors = self._factors(variable, site)
+        column = (self.own[..., variable] + self.own[..., variable, :]) / 2
+        gain = (column * weight[..., None])[..., None]
+        mean, own = self.mean + column * pull[..., None], self.own - gain * column[..., None, :]
+        if not self.loading.size:
+            return BlockGaussian(mean, own, self.loading)
+        loading = self.loading - gain * self.loading[..., None, variable, :]
+        flat = loading.reshape(len(loading), -1, loading.shape[-1])
+        return BlockGaussian(mean + (flat @ factors).reshape(mean.shape), own, (flat @ root).reshape(loading.shape))
+
+    def _factors(self, variable: int, site: Site) -> tuple[Array, Array, Array, Array]:
+        """The site as the common factors feel it; and a root of their posterior covariance, and their mean."""
+        damping = 1 + site.precision * self.own[..., variable, variable]
+        weight, pull, loading = site.precision / damping, site.shift / damping, self.loading[..., variable, :]
+        if not loading.size:
+            return weight, pull, np.empty((len(loading), 0, 0)), np.empty((len(loading), 0, 1))
+        information = np.eye(loading.shape[-1]) + loading.mT @ (loading * weight[..., None])
+        root = np.linalg.inv(np.linalg.cholesky(information)).mT
+        return weight, pull, root, root @ (root.mT @ (loading.mT @ pull[..., None]))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Joint draws under the first setting, by block, variable and draw."""
+        own = square_root(self.own[0]) @ rng.standard_normal((*self.mean.shape[1:], count))
+        return self.mean[0, ..., None] + own + self.loading[0] @ rng.standard_normal((self.loading.shape[-1], count))
+
+
+def square_root(covariance: Array) -> Array:
+    """R with R @ R.T equal to each covariance, which may be singular."""
+    scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 1e-300))[..., None]
+    values, vectors = np.linalg.eigh(np.clip(covariance / scale / scale.mT, -1.0, 1.0))
+    return scale * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]

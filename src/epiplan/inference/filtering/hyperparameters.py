@@ -1,0 +1,110 @@
+"""The sizes of drift and noise, learned by recursive maximum likelihood as the filter runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from epiplan.inference.filtering.belief import square_root
+from epiplan.inference.filtering.moments import Tilted
+from epiplan.model.drift import Marginal
+from epiplan.model.graph import Array
+
+_NUDGE = 0.05
+_LONGEST_STEP = 0.3
+_FURTHEST = 4.0
+_BLOCK_VARIANCE = 0.5**2  # of a block's own departure from the common value, in normal scores
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameter:
+    """A number that is stated, or has a prior. If `local`, each block may depart from the value common to all."""
+
+    value: float | Marginal
+    local: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    """What is known of the settings that have priors, in normal scores, with a row for each block.
+
+    Beside the filter at `scores` runs one with each setting nudged. Their predictive densities give the gradient and
+    the Fisher information, which add up to a quadratic log likelihood: `information` and `pull`.
+    """
+
+    all: Sequence[Hyperparameter]
+    scores: Array
+    information: Array
+    pull: Array
+
+    @staticmethod
+    def before_data(settings: Sequence[Hyperparameter], blocks: int) -> "Hyperparameters":
+        count = sum(not isinstance(each.value, float) for each in settings)
+        return Hyperparameters(
+            settings, np.zeros((blocks, count)), np.zeros((blocks, count, count)), np.zeros((blocks, count))
+        )
+
+    def at(self, scores: Array) -> list[Array]:
+        """Every setting's value, where the last axis of `scores` runs over those with priors."""
+        shares = iter(np.moveaxis(ndtr(scores), -1, 0))
+        return [
+            np.full(scores.shape[:-1], each.value)
+            if isinstance(each.value, float)
+            else each.value.quantile(next(shares))
+            for each in self.all
+        ]
+
+    @property
+    def stencil(self) -> list[Array]:
+        """Each setting by filter and block. The first filter has the best values."""
+        count = self.scores.shape[1]
+        return self.at(self.scores + _NUDGE * np.eye(count + 1, count, -1)[:, None])
+
+    def informed(self, mean: Array, tilted: Tilted, weight: Array) -> "Hyperparameters":
+        """With the evidence of one report in each block, which each filter had expected at `mean`."""
+        gradient, shift, widening = (
+            ((each[1:] - each[0]) / _NUDGE).T
+            for each in (tilted.log_density, mean / np.sqrt(tilted.spread[0]), np.log(tilted.spread) / np.sqrt(2))
+        )
+        information = shift[:, :, None] * shift[:, None] + widening[:, :, None] * widening[:, None]
+        pull = gradient + (information @ self.scores[..., None])[..., 0]
+        information, pull = information * weight[:, None, None], pull * weight[:, None]
+        return replace(self, information=self.information + information, pull=self.pull + pull)
+
+    def improved(self, kept: float) -> "Hyperparameters":
+        """A step towards the posterior mode. Only the share `kept` of the evidence so far is carried on."""
+        own, (common, _) = self._own(), self.common()
+        best = common + (own @ (self.pull - self.information @ common)[..., None])[..., 0]
+        step = np.clip(best, -_FURTHEST, _FURTHEST) - self.scores
+        return Hyperparameters(
+            self.all,
+            self.scores + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP),
+            self.information * kept,
+            self.pull * kept,
+        )
+
+    def common(self) -> tuple[Array, Array]:
+        """The posterior mean and covariance of the values common to all blocks."""
+        passed = np.eye(self.scores.shape[1]) - self.information @ self._own()
+        covariance = np.linalg.inv(np.eye(self.scores.shape[1]) + (passed @ self.information).sum(axis=0))
+        return covariance @ (passed @ self.pull[..., None]).sum(axis=0)[:, 0], covariance
+
+    def _own(self) -> Array:
+        """The posterior covariance of each block's departure, given the common values."""
+        local = [each.local and len(self.scores) > 1 for each in self.all if not isinstance(each.value, float)]
+        prior = np.diag(_BLOCK_VARIANCE * np.array(local, dtype=float))
+        return prior @ np.linalg.inv(np.eye(len(local)) + self.information @ prior)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Departures from `scores`, by draw, block and setting."""
+        blocks, size = self.scores.shape
+        own, common = self._own(), square_root(self.common()[1]) @ rng.standard_normal((size, count))
+        departures = (
+            common - own @ self.information @ common + square_root(own) @ rng.standard_normal((blocks, size, count))
+        )
+        return departures.transpose(2, 0, 1)
+
+    def state_shift(self, means: Array, departures: Array) -> Array:
+        """How the filter's mean follows `departures`, by block, variable and draw."""
+        return ((means[1:] - means[0]) / _NUDGE).transpose(1, 2, 0) @ departures.transpose(1, 2, 0)

@@ -1,0 +1,177 @@
+"""A fit with drift, laid out for the filter: its variables, its cuts in time, and the reports at each cut."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from epiplan.inference.coordinates import Coordinates
+from epiplan.inference.filtering.hyperparameters import Hyperparameter
+from epiplan.inference.filtering.moments import Measurement
+from epiplan.inference.filtering.state_space import Observable, StateSpace
+from epiplan.model import graph
+from epiplan.model.clock import DAYS_IN, SAME_MOMENT, edges, ticks
+from epiplan.model.drift import NOW, Drift
+from epiplan.model.graph import Array
+from epiplan.scenario.distributions import Distribution
+from epiplan.scenario.fit import FitSpec
+from epiplan.scenario.series import Series, series_model
+from epiplan.scenario.uncertainty import read_drifts
+
+_LARGEST_BLOCK = 1500
+
+
+@dataclass(frozen=True)
+class BoundedPrior:
+    """A parameter's value by its normal score. Without a `prior`, it is spread evenly over its search coordinate."""
+
+    low: float
+    high: float
+    start: float
+    prior: Distribution | None
+
+    def at_score(self, scores: Array) -> Array:
+        if self.prior:
+            return np.clip(self.prior.at_score(scores), self.low, self.high)
+        from scipy.special import ndtr
+
+        return Coordinates(*(np.array(each) for each in (self.low, self.high, self.start))).values(ndtr(scores))
+
+
+@dataclass(frozen=True, eq=False)
+class DueReport:
+    """At most one report from each block. `place` is its variable, and `noise` its place among the hyperparameters."""
+
+    place: int
+    noise: int
+    counted: bool
+    measurement: Measurement
+
+
+class FilterModel:
+    """`cuts` are the moments at which a report's period or a drift's begins or ends, up to the last report in use.
+
+    `hyperparameters` has the sd, memory and common share of each drift, and then each series' noise.
+    """
+
+    def __init__(self, spec: FitSpec, cutoff: float) -> None:
+        self.spec, self.drifts, root = spec, read_drifts(spec.scenario), spec.scenario.root
+        now = [name for drift in self.drifts for name in drift.names_in([NOW])]
+        problem, scope = spec.scenario.compile([*spec.names, *now], resting=True)
+        if problem.model.lags:
+            hint = "Set `step` in [time], or use delay(x, mean, sd)."
+            raise root["drift"].error("with [fit] and [drift], lag(...) and mean(...) need `step`", hint)
+        self.parents, self.week = spec.parents, 7 / DAYS_IN[problem.clock.unit]
+        shown = {**problem.model.compartments, **problem.model.curves}
+        self.shown_names = [entry for name, quantity in shown.items() for entry in quantity.names(name)]
+        observed = [series_model(root["fit"]["series"][parent], scope) for parent in self.parents]
+        model, (self.shown, *nodes) = problem.model.core(
+            [graph.stack([each.node for each in shown.values()]), *observed]
+        )
+        observables = [
+            Observable(node, own[0].kind != "level", own[0].noise != "normal")
+            for node, own in zip(nodes, self.parents.values(), strict=True)
+        ]
+        self.priors = [
+            BoundedPrior(each.low, each.high, 0.0 if each.prior else each.start, each.prior) for each in spec.unknowns
+        ]
+        self.space = space = StateSpace(replace(problem, model=model, limits=(), figures={}), observables, self.priors)
+        if space.table.shape[1] > _LARGEST_BLOCK:
+            message = (
+                f"the filter follows at most {_LARGEST_BLOCK:,} coupled variables, and this model has "
+                f"{space.table.shape[1]:,}"
+            )
+            raise root["drift"].error(message, "Use fewer groups, or groups that do not act on each other.")
+
+        self.parameters: dict[str, list[int]] = {}  # the variables of each, over its groups
+        for variable, name in enumerate(spec.names, space.parameters.start):
+            self.parameters.setdefault(name.partition("[")[0], []).append(variable)
+        firsts = space.parameters.start + len(spec.names) + np.cumsum([0, *(drift.size for drift in self.drifts)])
+        self.drift_variables = [np.arange(first, last) for first, last in pairwise(firsts)]
+        self.drift_masks = [np.isin(space.table, each) for each in self.drift_variables]
+        self.drift_places = np.flatnonzero(np.any(self.drift_masks, axis=(0, 1)))
+        self.hyperparameters = [each for drift in self.drifts for each in _of_drift(drift, self.week)]
+        self.hyperparameters += [_of_noise(own) for own in self.parents.values()]
+        self._lay_out_reports(cutoff)
+
+    def variable(self, series: Series) -> int:
+        """The variable that holds what the model says of a series."""
+        return int(self.space.firsts[list(self.parents).index(series.parent)]) + series.index
+
+    def drifts_at(self, t: float) -> list[int]:
+        """The positions of the drifts whose next period begins at `t`."""
+        return [
+            k for k, drift in enumerate(self.drifts) if t > 0 and abs(t - round(t / drift.every) * drift.every) < 1e-7
+        ]
+
+    def cut_at(self, times: Array) -> Array:
+        return np.searchsorted(self.cuts, times - 2 * SAME_MOMENT)
+
+    def _lay_out_reports(self, cutoff: float) -> None:
+        space, used = self.space, {each: each.rows.only(each.rows.t <= cutoff) for each in self.spec.series}
+        self.end = max(float(rows.end[-1]) for rows in used.values() if len(rows))
+        # Sums also start afresh where a period that is not yet reported begins.
+        starts = {
+            each: np.append(rows.start, ticks(float(rows.end[-1]), self.end + 1e-6, each.period))
+            for each, rows in used.items()
+            if len(rows)
+        }
+        moments = [*starts.values(), *(rows.end for rows in used.values()), *(drift.starts for drift in self.drifts)]
+        self.cuts = edges(0.0, self.end, *moments) if self.end else np.zeros(1)
+        step = space.problem.clock.step
+        if step and np.abs(self.cuts / step - np.rint(self.cuts / step)).max() > 1e-6:
+            hint = "Move `start` to where a period begins, or use a shorter `step`, or none."
+            raise self.spec.scenario.root["time"]["step"].error(
+                "with [drift], reports must begin and end on the model's steps", hint
+            )
+
+        emptied = np.zeros((len(self.cuts), space.spare + 1), dtype=bool)
+        tables: dict[tuple[int, int], Array] = {}
+        for series, rows in used.items():
+            variable, parent = self.variable(series), list(self.parents).index(series.parent)
+            emptied[self.cut_at(starts.get(series, np.empty(0))), variable] = True
+            blank = np.zeros((5, len(self.cuts), len(space.table)))
+            blank[3] = 1.0
+            table = tables.setdefault((parent, int(space.place[variable])), blank)
+            ends = rows.values - rows.margin, rows.values + rows.margin
+            table[:, self.cut_at(rows.end), space.block[variable]] = [
+                np.ones(len(rows)),
+                *ends,
+                rows.exposure,
+                rows.exposure_variance,
+            ]
+        self.emptied = [np.flatnonzero(row) for row in emptied]
+        self.reports: list[list[DueReport]] = [[] for _ in self.cuts]
+        for (parent, place), table in tables.items():
+            for cut in np.flatnonzero(table[0].any(axis=1)).tolist():
+                measurement = Measurement(table[0, cut] > 0, *table[1:, cut])
+                self.reports[cut].append(
+                    DueReport(place, 3 * len(self.drifts) + parent, space.observables[parent].counted, measurement)
+                )
+
+
+def _of_drift(drift: Drift, week: float) -> list[Hyperparameter]:
+    usual = {
+        "sd": Distribution("lognormal", (0.05 * (drift.every / week) ** 0.5, 0.8)),
+        "memory": Distribution("lognormal", (4 * week, 0.8)),
+        "shared": Distribution("uniform", (0.0, 1.0)),
+    }
+    stated = {key: getattr(drift, key) for key in usual}
+    return [
+        Hyperparameter(
+            drift.priors.get(key) or (prior if stated[key] is None else float(stated[key])), local=key == "sd"
+        )
+        for key, prior in usual.items()
+    ]
+
+
+def _of_noise(series: list[Series]) -> Hyperparameter:
+    """For counts, the coefficient of variation beyond Poisson; otherwise the standard deviation."""
+    if series[0].noise == "poisson":
+        return Hyperparameter(0.0)
+    if series[0].noise != "normal":
+        return Hyperparameter(Distribution("lognormal", (0.06, 0.8)), local=True)
+    values = [each.rows.values for each in series]
+    roughness = np.concatenate([[0.0], *(np.abs(np.diff(each, 2)) for each in values)])
+    guess = max(float(np.median(roughness)) / 1.65, 1e-4 * max(np.abs(each).max() for each in values), 1e-12)
+    return Hyperparameter(Distribution("lognormal", (guess, 1.0)), local=True)

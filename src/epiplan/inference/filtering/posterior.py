@@ -1,0 +1,159 @@
+"""What the filter found: joint draws of the parameters, today's state and the drift to come."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from epiplan import progress
+from epiplan.errors import SolverError
+from epiplan.inference.filtering.kalman import FilterStep, filtered, first_filter
+from epiplan.inference.filtering.layout import FilterModel
+from epiplan.inference.filtering.smoother import smoothed
+from epiplan.inference.filtering.state_space import SignChangeError
+from epiplan.model.clock import SAME_MOMENT, ticks
+from epiplan.model.conditioning import Conditioning, state_names
+from epiplan.model.drift import continued
+from epiplan.model.graph import Array
+from epiplan.model.schedule import Schedule
+from epiplan.scenario.fit import FitSpec
+
+# With wide ranges and no priors the first linearisation is poor, so the pass is repeated along the smoothed mean.
+_MOST_PASSES, _SETTLED = 8, 0.02
+_WORTH_REPEATING = 400  # cuts times blocks
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorDraws:
+    """A column a draw. `p` has a row for each of `Posterior.names`. `variables` has the filter's own, and `spreads`
+    the noise of each fit series, by group.
+    """
+
+    p: Array
+    variables: Array
+    spreads: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """`last` is the filter after the newest report.
+
+    `steps` led up to it, and may be empty if the past is not needed.
+    """
+
+    model: FilterModel
+    last: FilterStep
+    steps: tuple[FilterStep, ...] = ()
+
+    @cached_property
+    def past(self) -> tuple[Array, Array]:
+        """The smoothed means and covariances, by cut and block."""
+        return smoothed(self.steps)
+
+    @cached_property
+    def central(self) -> Array:
+        """Each variable's median."""
+        space = self.model.space
+        return space.values(space.flat(self.last.belief.mean[0]))
+
+    @cached_property
+    def hyperparameters(self) -> list[Array]:
+        """Each one's best value, by block."""
+        return self.last.hyperparameters.at(self.last.hyperparameters.scores)
+
+    def periods(self, end: float) -> list[range]:
+        """For each drift, its periods from the one that the newest report ends in until `end`."""
+        counts = (
+            (len(ticks(0.0, self.last.t, each.every)), len(ticks(0.0, end, each.every))) for each in self.model.drifts
+        )
+        return [range(max(past - 1, 0), max(whole, past, 1)) for past, whole in counts]
+
+    def names(self, end: float) -> tuple[str, ...]:
+        """The entries of the parameter vector that a draw sets, for runs until `end`."""
+        drifting = (
+            name for each, own in zip(self.model.drifts, self.periods(end), strict=True) for name in each.names_in(own)
+        )
+        return (*self.model.spec.names, *state_names(self.model.space.states), *drifting)
+
+    def draw(self, end: float, count: int, rng: np.random.Generator) -> PosteriorDraws:
+        """Each draw has hyperparameters of its own, and a state that has moved with them."""
+        model, space, learned = self.model, self.model.space, self.last.hyperparameters
+        departures = learned.draw(count, rng)
+        coordinates = self.last.belief.draw(count, rng) + learned.state_shift(self.last.belief.mean, departures)
+        with np.errstate(over="ignore"):
+            variables = space.values(space.flat(coordinates))
+        values = [each.T for each in learned.at(learned.scores + departures)]  # by block and draw
+        parts = [variables[space.parameters][: len(model.spec.names)], variables[: space.states]]
+        for position, (drift, periods) in enumerate(zip(model.drifts, self.periods(end), strict=True)):
+            own = model.drift_variables[position]
+            sd, memory, shared = (each[space.block[own]] for each in values[3 * position : 3 * position + 3])
+            normals = rng.standard_normal((len(periods) - 1, drift.size + 1, count))
+            parts.append(
+                continued(variables[own][None], normals, sd, np.exp(-drift.every / memory), shared).reshape(-1, count)
+            )
+        return PosteriorDraws(np.vstack(parts), variables, self._spreads(values))
+
+    def _spreads(self, values: list[Array]) -> dict[str, Array]:
+        space, noises = self.model.space, values[3 * len(self.model.drifts) :]
+        blocks = (space.block[first:last] for first, last in pairwise(space.firsts))
+        return {name: noise[own] ** 2 for name, noise, own in zip(self.model.parents, noises, blocks, strict=True)}
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        model, space, past, paths = self.model, self.model.space, None, {}
+        history = space.values(space.flat(np.moveaxis(self.past[0], 0, -1))) if self.steps else self.central[:, None]
+        cuts = model.cuts if self.steps else np.array([np.inf])
+        for drift, own, periods in zip(model.drifts, model.drift_variables, self.periods(0.0), strict=True):
+            # At a cut, x is that of the period which ends there.
+            at = np.searchsorted(cuts, drift.every * np.arange(periods.start + 1) + 2 * SAME_MOMENT)
+            paths[drift.name] = history[own][:, np.minimum(at, len(cuts) - 1)].T
+        if self.steps:
+            past = Schedule(model.cuts, history[: space.states])
+        memories = {drift.name: float(self.hyperparameters[3 * k + 1].mean()) for k, drift in enumerate(model.drifts)}
+        return Conditioning(
+            self._spreads(self.hyperparameters), self.last.t, self.central[: space.states], past, paths, memories
+        )
+
+
+def posterior_of(spec: FitSpec, cutoff: float = np.inf, with_past: bool = True) -> Posterior:
+    """Filters the rows up to `cutoff`. Where parameters lack priors, it is the iterated extended Kalman smoother."""
+    model = FilterModel(spec, cutoff)
+    repeating = (
+        any(each.prior is None for each in spec.unknowns)
+        and len(model.cuts) * len(model.space.table) < _WORTH_REPEATING
+    )
+    found = _pass(model, None, with_past or repeating)
+    for _ in range(_MOST_PASSES if repeating else 0):
+        if progress.seconds_left() <= 0:
+            break
+        before = found.past[0]
+        try:
+            found = _pass(model, before, True)
+        except SolverError:
+            break
+        if np.abs(found.past[0] - before).max() < _SETTLED:
+            break
+    return found
+
+
+def _pass(model: FilterModel, guide: Array | None, with_past: bool) -> Posterior:
+    steps: list[FilterStep] = []
+    clock, reached = model.space.problem.clock, 0.0
+    try:
+        with np.errstate(all="ignore"):
+            for index, step in enumerate(filtered(model, guide)):
+                if not np.isfinite(step.belief.mean).all():
+                    raise np.linalg.LinAlgError
+                if index % 50 == 49:
+                    progress.report(f"Following the reports: {clock.when(step.t)}")
+                steps += [first_filter(step)] if with_past else []
+                reached = step.t
+    except SignChangeError:
+        return _pass(model, None, with_past)
+    except np.linalg.LinAlgError:
+        hint = (
+            "Check that the model can give counts like these, and give the fitted parameters priors or narrower ranges."
+        )
+        raise SolverError(f"the filter diverged after {clock.when(reached)}", hint) from None
+    return Posterior(model, step, tuple(steps))

@@ -1,0 +1,171 @@
+"""A fit with drift, and its keys of the result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from epiplan.cache import recalled
+from epiplan.inference.cache import fingerprint, holdout_cutoff
+from epiplan.inference.filtering.belief import square_root
+from epiplan.inference.filtering.posterior import Posterior, posterior_of
+from epiplan.inference.predictive import Target, expected, reports
+from epiplan.inference.report import holdout_score, observation_keys
+from epiplan.model.draws import Draws
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array
+from epiplan.records.record import Json
+from epiplan.scenario.fit import FitSpec, observed_node
+from epiplan.scenario.series import Series
+from epiplan.words import amount, listing
+
+LEAST_ROWS = 3
+_Z95 = float(ndtri(0.975))
+_DRAWS = 1000
+_PAST_DRAWS, _MOST_PAST_CUTS = 200, 200
+_RECENT = 6  # cuts
+
+
+def filter_fit(spec: FitSpec, holdout: float | None, with_past: bool) -> tuple[Posterior, Json]:
+    """The posterior, and the keys `fit`, `observations`, `holdout` and `warnings`; without the past, only the last."""
+    _require_information(spec)
+    cutoff, whole = holdout_cutoff(spec, holdout), spec.with_assumptions()
+    if not with_past:
+        posterior = posterior_of(whole, cutoff, with_past=False)
+        return posterior, {"warnings": list(spec.warnings)}
+
+    def work() -> tuple[Posterior, Json]:
+        found = posterior_of(whole, cutoff)
+        return found, fit_keys(found, cutoff)
+
+    root = spec.scenario.root
+    shown = repr([root[table].value for table in ("drift", "outputs")] + [each.label for each in spec.series])
+    posterior, keys = recalled((fingerprint(whole, cutoff), shown, spec.scenario.problem.clock), work)
+    keys = {**keys, "warnings": [*map(dict, spec.warnings), *keys["warnings"]]}
+    return posterior, keys if holdout is None else {**keys, "holdout": holdout_score(keys["observations"], holdout)}
+
+
+def _require_information(spec: FitSpec) -> None:
+    table, model = spec.scenario.root["fit"]["series"], spec.scenario.problem.model
+    people = float(model.initial_states()[model.holds_people].sum())
+    for name, own in spec.parents.items():
+        most, top = max(len(each.rows) for each in own), max(own, key=lambda each: each.rows.values.max())
+        if most < LEAST_ROWS and len(spec.parents) == 1:
+            raise table[name].error(
+                f"there are too few rows to follow an epidemic: {most}", f"At least {LEAST_ROWS} are needed."
+            )
+        if top.noise != "normal" and not any(each.rows.values.any() for each in spec.series):
+            raise table[name].error(
+                "every count is zero, so there is nothing to forecast from", "Check `column` and `where`."
+            )
+        if top.noise != "normal" and 1000.001 < people < top.rows.values.max():
+            message = (
+                f"'{top.name}' has a count of {amount(top.rows.values.max())}, above the model's population of "
+                f"{amount(people)}"
+            )
+            raise table[name].error(message, "Check the population, and the column.")
+
+
+def fit_keys(posterior: Posterior, cutoff: float = np.inf) -> Json:
+    with np.errstate(all="ignore"):
+        observations = {each.name: _observations(posterior, each, cutoff) for each in posterior.model.spec.series}
+    return {"fit": _estimates(posterior), "observations": observations, "warnings": list(_warnings(posterior))}
+
+
+def _estimates(posterior: Posterior) -> dict[str, dict[str, float]]:
+    model, space, belief = posterior.model, posterior.model.space, posterior.last.belief
+    mean, sd = space.flat(belief.mean[0]), space.flat(np.sqrt(np.einsum("bii->bi", belief.covariance[0])))
+    values = space.values(mean[:, None] + _Z95 * sd[:, None] * np.array([0, -1, 1]))[space.parameters]
+    rows = dict(zip(model.spec.names, values.tolist(), strict=False))
+    learned = posterior.last.hyperparameters
+    centre, covariance = learned.common()
+    ends = learned.at(np.clip(centre, -4, 4) + _Z95 * np.sqrt(np.diag(covariance)) * np.array([[0], [-1], [1]]))
+    names = [f"drift.{drift.name}.{key}" for drift in model.drifts for key in ("sd", "memory", "shared")]
+    for name, each, own in zip(names, learned.all, ends, strict=False):
+        if not isinstance(each.value, float):
+            rows[name] = own.tolist()
+    return {name: dict(zip(("value", "low", "high"), row, strict=True)) for name, row in rows.items()}
+
+
+def _observations(posterior: Posterior, series: Series, cutoff: float) -> Json:
+    model, space, rows = posterior.model, posterior.model.space, series.rows
+    variable, held, (means, covariances) = model.variable(series), rows.t > cutoff, posterior.past
+    block, place, cuts = space.block[variable], space.place[variable], model.cut_at(rows.end[~held])
+    mean, variance = means[cuts, block, place], np.maximum(covariances[cuts, block, place, place], 0.0)
+    spread, counted = float(posterior.conditioning.spreads[series.parent][series.index]), series.noise != "normal"
+    fitted = (np.exp(mean) if counted else mean) * rows.exposure[~held]
+    if counted:
+        from scipy.special import gammaincinv
+
+        wide = np.expm1(np.minimum(variance, 5.0)) + spread + rows.exposure_variance[~held] + 1 / fitted
+        low, high = (gammaincinv(1 / wide, level) * fitted * wide for level in (0.025, 0.975))
+        columns = np.array([fitted, np.floor(low), np.ceil(high)])
+    else:
+        columns = fitted + _Z95 * np.sqrt(variance + spread) * np.array([[0], [-1], [1]])
+    if held.any():
+        columns = np.hstack([columns, _held_out(posterior, series, held)])
+    scale = np.sqrt(columns[0] + spread * columns[0] ** 2 if counted else spread)
+    return observation_keys(model.spec, series, columns, (rows.values - columns[0]) / scale, held, spread)
+
+
+def _held_out(posterior: Posterior, series: Series, held: Array) -> Array:
+    """The median and the 95% range of the rows that were kept back, from the futures."""
+    rows, rng, spec = series.rows.only(held), np.random.default_rng(0), posterior.model.spec
+    end = float(rows.end[-1])
+    draws = posterior.draw(end, _DRAWS, rng)
+    problem, scope = spec.scenario.given(replace(posterior.conditioning, past=None)).compile(
+        posterior.names(end), resting=True
+    )
+    starts = None if series.kind == "level" else rows.start
+    target = Target(
+        observed_node(series, spec.scenario.root, scope),
+        rows.end,
+        starts,
+        draws.variables[[posterior.model.variable(series)]],
+    )
+    means = expected(problem, problem.rest, Draws(draws.p), [target])[0][0] * rows.exposure[:, None]
+    reported = reports(means, series.noise, draws.spreads[series.parent][series.index], rng)
+    return np.vstack([np.median(means, axis=1), np.quantile(reported, [0.025, 0.975], axis=1)])
+
+
+def _warnings(posterior: Posterior) -> Iterator[Json]:
+    chances = [step.outliers for step in posterior.steps if step.outliers.size]
+    recent, whole = np.concatenate(chances[-_RECENT:]), np.concatenate(chances)
+    if recent.mean() > 0.5 or whole.mean() > 0.25:
+        message = (
+            f"The model does not follow {'the newest' if recent.mean() > 0.5 else 'the'} reports: the filter "
+            "takes many of "
+            "them for outliers, so do not trust its forecast. Check the data, and whether the drift and the "
+            "priors allow such counts."
+        )
+        yield {"code": "misfit", "message": message}
+    elif np.mean(chances[-1]) > 0.5:
+        message = "The newest report is far from what was expected, and counts for little until another bears it out."
+        yield {"code": "data", "message": message}
+    space = posterior.model.space
+    scores = space.flat(posterior.last.belief.mean[0])[space.parameters]
+    if far := [name for name, score in zip(posterior.model.spec.names, scores, strict=False) if abs(score) > 4]:
+        message = f"The data push {listing(far)} to the very edge of what the prior or the range allows. Check those."
+        yield {"code": "bound", "message": message, "parameters": far}
+
+
+def past_bands(posterior: Posterior, levels: Array) -> tuple[Array, dict[str, Array]]:
+    """Some past times, and the quantiles of each compartment and curve at them, by level and time."""
+    model, space, (means, covariances) = posterior.model, posterior.model.space, posterior.past
+    kept = np.unique(np.linspace(0, len(model.cuts) - 1, _MOST_PAST_CUTS).round().astype(int))
+    normals = np.random.default_rng(0).standard_normal((*means.shape[1:], _PAST_DRAWS // 2))
+    normals, problem, program, columns = (
+        np.concatenate([normals, -normals], axis=-1),
+        space.problem,
+        Program([model.shown]),
+        [],
+    )
+    with np.errstate(all="ignore"):
+        for cut in kept.tolist():
+            t = model.cuts[cut, None]
+            values = space.values(space.flat(means[cut][..., None] + square_root(covariances[cut]) @ normals))
+            inputs = {"u": problem.rest.at(t), "w": problem.model.held.at(t), "t": t[None]}
+            (shown,) = program(x=values[: space.states], p=values[space.parameters], **inputs)
+            columns.append(np.sort(shown, axis=1)[:, (levels * _PAST_DRAWS).astype(int)])
+    return model.cuts[kept], dict(zip(model.shown_names, np.stack(columns, axis=-1), strict=True))

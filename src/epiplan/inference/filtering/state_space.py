@@ -1,0 +1,145 @@
+"""A scenario as a state-space model: its variables by block, and their transition with its Jacobian."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from epiplan.inference.filtering.blocks import EVERY_BLOCK, find_blocks
+from epiplan.model import graph
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array, Node
+from epiplan.model.problem import Problem
+from epiplan.simulation.closed_loop import simulate
+from epiplan.simulation.simulator import Simulator
+from epiplan.simulation.stepping import choose_stepping
+
+_ACCURACY = 1e-4
+_NUDGE = 1e-6
+_FLOOR = 1e-12  # of the largest state: added before a logarithm, so that a state may be empty
+
+
+class Prior(Protocol):
+    def at_score(self, scores: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """A series' expression. It is `summed` over each report's period, or read at a moment."""
+
+    node: Node
+    summed: bool
+    counted: bool
+
+
+class SignChangeError(Exception):
+    """States that were taken to be positive fell below zero; they are now on a linear scale, so start again."""
+
+
+class StateSpace:
+    """The variables are the states, then each observable's present value, then the open parameters.
+
+    The filter sees them in coordinates in which a Gaussian fits: the logarithm of what is positive, the normal score
+    of a parameter under its prior, and drift as it is. `table` lists the variables of each block. Those of
+    EVERY_BLOCK stand in every row, at the same place, and short rows are filled with a spare variable.
+
+    Parameters
+    ----------
+    problem
+        The model, with the controls' past as `rest`. Its open parameters are those of `priors`, and then the present
+        value of each drift.
+    """
+
+    def __init__(self, problem: Problem, observables: Sequence[Observable], priors: Sequence[Prior]) -> None:
+        model, nodes = problem.model, [each.node for each in observables]
+        self.problem, self.observables, self.states = problem, observables, model.initial.size
+        self.firsts = np.cumsum([self.states, *(node.size for node in nodes)])
+        self.parameters = slice(self.firsts[-1], self.firsts[-1] + len(model.nominal))
+        self.spare = self.parameters.stop
+        initial = graph.stack([model.initial, graph.constant(np.zeros(self.firsts[-1] - self.states))])
+        blocks = find_blocks([initial, graph.stack([model.rates, *nodes])], len(model.nominal))
+        self.block = np.concatenate([blocks.states, blocks.parameters, [EVERY_BLOCK]])
+
+        common = np.flatnonzero(self.block[:-1] == EVERY_BLOCK)
+        own = np.setdiff1d(np.r_[: self.states, self.parameters], common)
+        self.table = np.hstack([np.tile(common, (blocks.count, 1)), self._by_block(own, blocks.count)])
+        self.common = len(common)  # the first so many places of each row
+        self.columns: list[range] = []  # of `table`, for each observable
+        for first, end in zip(self.firsts, self.firsts[1:], strict=False):
+            slots = self._by_block(np.arange(first, end), blocks.count)
+            self.columns.append(range(self.table.shape[1], self.table.shape[1] + slots.shape[1]))
+            self.table = np.hstack([self.table, slots])
+
+        self._priors: dict[Prior, list[int]] = {}
+        for row, prior in enumerate(priors, self.parameters.start):
+            self._priors.setdefault(prior, []).append(row)
+        self.place = np.zeros(self.spare + 1, dtype=np.intp)  # of each variable, in its row of `table`
+        self.place[self.table] = np.arange(self.table.shape[1])
+        start = model.initial_states()[:, 0]
+        self._floor = _FLOOR * (np.abs(start).max() or 1.0)
+        counted = np.repeat([each.counted for each in observables], np.diff(self.firsts))
+        self._logged = np.flatnonzero(np.append(start >= 0, counted))
+        rates = [each.node if each.summed else graph.constant(np.zeros(each.node.size)) for each in observables]
+        summing = replace(model, initial=initial, rates=graph.stack([model.rates, *rates]))
+        self._simulator = Simulator(replace(problem, model=summing), [], choose_stepping(problem, _ACCURACY))
+        self._levels = [
+            (slice(first, first + each.node.size), Program([each.node]))
+            for first, each in zip(self.firsts, observables, strict=False)
+            if not each.summed
+        ]
+
+    def _by_block(self, variables: Array, blocks: int) -> Array:
+        variables = variables[np.argsort(self.block[variables], kind="stable")]
+        block = self.block[variables]
+        place = np.arange(len(variables)) - np.searchsorted(block, block)
+        table = np.full((blocks, place.max(initial=-1) + 1), self.spare)
+        table[block, place] = variables
+        return table
+
+    def flat(self, blocks: Array) -> Array:
+        """From arrays by block and place to a row for each variable."""
+        rows = np.zeros((self.spare + 1, *blocks.shape[2:]))
+        rows[self.table] = blocks
+        return rows
+
+    def values(self, coordinates: Array) -> Array:
+        """The variables in the model's own units. Both have a row for each variable."""
+        values = coordinates.copy()
+        values[self._logged] = np.maximum(np.exp(np.minimum(coordinates[self._logged], 300.0)) - self._floor, 0.0)
+        for prior, rows in self._priors.items():
+            values[rows] = prior.at_score(coordinates[rows])
+        return values
+
+    def run(self, values: Array, start: float | None, end: float) -> Array:
+        """The states and observables at `end`, from `values` at `start`; or without it, from the initial state."""
+        p, simulator, rest = values[self.parameters], self._simulator, self.problem.rest
+        if start is None:
+            runs = simulator.start(p)
+        else:
+            runs = simulator.start(p, start, values[: self.firsts[-1]])
+            switching = ((rest.times > start) & (rest.times < end)).any()
+            runs = simulate(simulator, runs, rest, end) if switching else simulator.advance(runs, end, rest.at(start))
+        x = np.array(np.broadcast_to(runs.x, (len(runs.x), p.shape[1])))
+        for rows, program in self._levels:
+            x[rows] = program(None, **{**runs.inputs(self.problem.model.held), "u": rest.at(end)})[0]
+        return x
+
+    def linearised(self, point: Array, start: float | None, end: float, emptied: Array) -> tuple[Array, Array]:
+        """The image of `point` and the Jacobian there, by block. The variables `emptied` start from zero.
+
+        Blocks do not act on each other, so one run nudges the same place in all of them at once.
+        """
+        size = point.shape[1]
+        coordinates = self.flat(point[..., None] + _NUDGE * np.eye(size, size + 1))
+        values = self.values(coordinates)
+        values[emptied] = 0.0
+        x, logged = self.run(values, start, end), self._logged
+        below = (x[logged, -1] < -1e3 * self._floor) & (logged < self.states)
+        if below.any() and start is not None and (values[logged[below], -1] >= -self._floor).all():
+            self._logged = logged[~below]
+            raise SignChangeError
+        x[logged] = np.log(np.maximum(x[logged], 0.0) + self._floor)
+        coordinates[: len(x)], coordinates[self.spare] = x, 0.0
+        image = coordinates[self.table]
+        return image[..., -1], (image[..., :-1] - image[..., -1:]) / _NUDGE

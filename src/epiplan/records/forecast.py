@@ -1,0 +1,94 @@
+"""The keys of forecasts and of their scores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+
+from epiplan.records.record import Column, Json, Record
+
+
+class SeriesForecast(Record):
+    """One series in one group, as of `origin`. `quantiles` has a row for each period and a column for each level.
+
+    A period is dated `t`, and `dates` says the same. In a backtest there are also the `baseline`'s quantiles, and
+    the `observed` counts, which are null where there are none yet.
+    """
+
+    target: str
+    location: str
+    label: str
+    origin: float
+    reference_date: str | float
+    horizon: Column
+    t: Column
+    dates: list[str] | list[float]
+    quantiles: Column
+    baseline: Column | None = None
+    observed: Column | None = None
+
+
+class Trend(Record):
+    """The chance that the epidemic is growing today, and the 5%, 50% and 95% points of its reproduction number."""
+
+    chance_growing: float
+    reproduction_number: dict[str, float] | None = None
+
+
+class MeanScore(Record):
+    """Means over `count` forecasts. `bias` runs from -1, always too low, to 1. `log_` scores are of log(1 + count)."""
+
+    wis: float
+    baseline_wis: float
+    relative_wis: float
+    log_wis: float
+    log_relative_wis: float
+    coverage_50: float
+    coverage_90: float
+    bias: float
+    count: int
+
+
+class ReliabilityBin(Record):
+    """Of the `count` forecasts that gave a chance from `low` to `high` of passing a limit: their mean, and how many
+    did.
+    """
+
+    low: float
+    high: float
+    stated: float
+    observed: float
+    count: int
+
+
+class BacktestScores(MeanScore):
+    origins: int
+    by_horizon: dict[str, MeanScore]
+    by_group: dict[str, MeanScore]
+    by_series: dict[str, MeanScore] = field(default_factory=dict)
+    reliability: dict[str, list[ReliabilityBin]] | None = None
+
+
+LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) * 0.05, [0.975, 0.99]]), 3)
+
+
+def hubverse_rows(forecasts: Sequence[Mapping[str, Any]]) -> list[Json]:
+    """A row for each quantile, with the columns that the forecast hubs use."""
+    return [
+        {
+            "reference_date": each["reference_date"],
+            "target": each["target"],
+            "horizon": int(horizon),
+            "target_end_date": date,
+            "location": each["location"],
+            "output_type": "quantile",
+            "output_type_id": level,
+            "value": value,
+        }
+        for each in forecasts
+        for horizon, date, row in zip(
+            each["horizon"], each["dates"], np.asarray(each["quantiles"]).tolist(), strict=True
+        )
+        for level, value in zip(LEVELS.tolist(), row, strict=True)
+    ]
