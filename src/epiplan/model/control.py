@@ -86,6 +86,12 @@ class Control:
         values = np.nan_to_num(self.enacted.values, nan=np.inf)
         return np.where(values[:, 1:] != values[:, :-1], self.enacted.times[1:], -np.inf).max(axis=1)
 
+    def stage_name(self, group: int, value: float) -> str | None:
+        """The name of the stage that has this level, if any."""
+        return next(
+            (name for name, levels in self.stages.items() if np.isclose(levels[group], value, rtol=1e-9, atol=0)), None
+        )
+
     def keeping(self, until: ArrayLike) -> "Control":
         """The control with what was enacted as its course at rest before `until`, which may differ by group."""
         if not self.enacted:

@@ -41,6 +41,7 @@ class DrawSummary(Record):
     parameters: dict[str, Spread]
     objective: Spread | None
     figures: dict[str, Spread]
+    baseline_figures: dict[str, Spread] | None = None
     differences: dict[str, Spread] | None = None  # each figure less the baseline's, future by future
 
 
@@ -54,4 +55,5 @@ class DrawnWorld(Record):
 class RiskKeys(Record):
     bands: dict[str, Band] | None = None
     limit_bands: dict[str, Band] | None = None
+    baseline_limit_bands: dict[str, Band] | None = None
     uncertainty: DrawSummary | None = None

@@ -4,14 +4,18 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from epiplan.errors import InputError
+from epiplan.records.forecast import hubverse_rows
 from epiplan.records.record import plain
 from epiplan.report.wording.assumptions import assumptions
-from epiplan.report.wording.terms import Content
+from epiplan.report.wording.calendar import on_one_grid
+from epiplan.report.wording.terms import Content, clock_of
+from epiplan.words import listing
 
 Table = dict[str, Any]
 
@@ -77,10 +81,53 @@ def _assumptions_table(result: Content) -> Table:
     return from_rows([vars(row) for row in assumptions(result)])
 
 
+def _bands_table(result: Content) -> Table:
+    return {name: column for name, column in series_table(result).items() if name in ("t", "date") or "%" in name}
+
+
+def schedule_table(result: Content) -> Table:
+    """A row for each change and a column for each control: the shape that --schedule reads."""
+    clock, (edges, values) = clock_of(result), on_one_grid(result["controls"])
+    dates = {"date": [clock.date(t).isoformat() for t in edges[:-1]]} if clock.start else {}
+    return {"t": edges[:-1], **dates, **dict(zip(result["controls"], values, strict=True))}
+
+
+def _rows_of(key: str, column: str) -> Callable[[Content], Table]:
+    return lambda result: from_rows([{column: name, **each} for name, each in result[key].items()])
+
+
+def forecast_table(result: Content) -> Table:
+    return from_rows(hubverse_rows(result["forecasts"]))
+
+
+# Each table's name, the key of the result that it needs, and its maker.
+_TABLES: dict[str, tuple[str, Callable[[Content], Table]]] = {
+    "runs": ("runs", runs_table),
+    "series": ("series", series_table),
+    "bands": ("bands", _bands_table),
+    "fit": ("fit", _rows_of("fit", "parameter")),
+    "schedule": ("controls", schedule_table),
+    "limits": ("limits", _rows_of("limits", "limit")),
+    "forecast": ("forecasts", forecast_table),
+}
+
+
+def named_table(result: Content, name: str | None = None) -> Table:
+    """One of the result's tables; by default the main one."""
+    offered = [each for each, (key, _) in _TABLES.items() if result.get(key)]
+    name = name or ("forecast" if result.get("command") in ("forecast", "backtest") else next(iter(offered), None))
+    if name is None:
+        return _assumptions_table(result)
+    if name not in offered:
+        raise InputError(
+            f"this result has no table '{name}'", f"It has {listing(offered, 8) or 'only its assumptions'}."
+        )
+    return _TABLES[name][1](result)
+
+
 def csv_bytes(result: Content) -> bytes:
     """The main table. That of a run can be read back as a schedule, so its numbers keep every digit."""
-    maker = runs_table if "runs" in result else series_table if "series" in result else _assumptions_table
-    table, text = maker(result), io.StringIO()
+    table, text = named_table(result), io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_csv_cell, table))
     writer.writerows(zip(*map(_csv_column, table.values()), strict=True))

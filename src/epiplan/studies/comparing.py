@@ -1,13 +1,15 @@
 """`compare`: several scenarios side by side, with their differences from the first."""
 
+import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from operator import attrgetter
 from typing import Any
 
 from epiplan.errors import InputError
-from epiplan.results.result import CompareResult, RunResult
-from epiplan.scenario.scenario import Scenario, ScenarioLike, load
+from epiplan.results.opening import is_saved, opened
+from epiplan.results.result import CompareResult, Result, RunResult
+from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
 from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.job import Packer, Row
 from epiplan.studies.runs.journal import Resume
@@ -20,14 +22,24 @@ def compare(
     executor: Executor | None = None,
     time_limit: float | None = None,
     resume: Resume = None,
+    as_of: DateLike | None = None,
 ) -> CompareResult:
-    """Plans, simulates or controls (`run`) each scenario of a list, or of a dict by label.
+    """Runs several scenarios, and sets them beside the first.
 
-    The other arguments are those of `sweep`.
+    Parameters
+    ----------
+    scenarios
+        A list, or a dict by label. A result, or its JSON file, is taken as it is.
+    run, scheduler, executor, time_limit, resume, as_of
+        As for `sweep`.
+
+    Returns
+    -------
+    A result whose `runs` each have their `differences` from the first.
     """
     packer = Packer(run, time_limit, [])
-    labels, loaded = _labelled(scenarios)
-    jobs = [packer.pack(scenario) for scenario in loaded]
+    labels, loaded = _labelled(scenarios, as_of)
+    jobs = [packer.pack(each) if isinstance(each, Scenario) else dict(each) for each in loaded]
     return side_by_side(labels, run_all(jobs, packer.contents, scheduler, executor, resume), run)
 
 
@@ -39,17 +51,35 @@ def side_by_side(labels: list[str], rows: list[Row], run: str) -> CompareResult:
     return CompareResult(run=run, runs=runs)
 
 
-def _labelled(given: Any) -> tuple[list[str], list[Scenario]]:
+def _labelled(given: Any, as_of: DateLike | None) -> tuple[list[str], list[Scenario | Result]]:
     by_label = isinstance(given, Mapping)
     several = isinstance(given, Iterable) and not isinstance(given, str)
     one_scenario = not several or (by_label and ("compartments" in given or "time" in given))
     sources = [] if one_scenario else list(given.values() if by_label else given)
     if not sources:
         raise InputError("there is no list of scenarios to compare", 'For example: compare(["a.toml", "b.toml"]).')
-    scenarios = [load(source) for source in sources]
+    loaded = [_saved_run(source) if is_saved(source) else load(source, as_of=as_of) for source in sources]
     if by_label:
-        return [str(label) for label in given], scenarios
-    return [_label(scenario, number, scenarios) for number, scenario in enumerate(scenarios, 1)], scenarios
+        return [str(label) for label in given], loaded
+    scenarios = [each for each in loaded if isinstance(each, Scenario)]
+    labels = [
+        _label(each, number, scenarios)
+        if isinstance(each, Scenario)
+        else f"result {number}"
+        if isinstance(source, Mapping)
+        else os.fspath(source)
+        for number, (each, source) in enumerate(zip(loaded, sources, strict=True), 1)
+    ]
+    return labels, loaded
+
+
+def _saved_run(source: Any) -> Result:
+    result = opened(source)
+    if not all(key in result for key in ("limits", "figures", "series")):
+        raise InputError(
+            f"a result of `{result.command}` has no run to compare", "Give results of plan, simulate, control or fit."
+        )
+    return result
 
 
 def _label(scenario: Scenario, number: int, among: list[Scenario]) -> str:

@@ -196,7 +196,7 @@ class Futures:
         return [self._clock.date(t).isoformat() if self._clock.start else t for t in times.tolist()]
 
     def trend(self) -> dict[str, Trend]:
-        """By group: from [forecast] reproduction if it is given, and else from the first series over the coming week."""
+        """By group: from [forecast] reproduction, or else from the first series over the coming week."""
         now = max(self._today, self._problem.model.begins)
         times = np.array([now, now + max(min(7 / DAYS_IN[self._clock.unit], self._end - now), self._clock.step or 0.0)])
         if given := self._scope.reproduction:

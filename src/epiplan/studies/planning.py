@@ -1,42 +1,94 @@
 """`plan`: the least disruptive measures that keep within the limits."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 
 from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.optimize.choosing import solve
+from epiplan.results.opening import opened
 from epiplan.results.result import PlanResult
-from epiplan.scenario.scenario import ScenarioLike
+from epiplan.scenario.scenario import DateLike, ScenarioLike, load
+from epiplan.simulation.closed_loop import Course
 from epiplan.studies.checks.plannable import require_plannable
-from epiplan.studies.preparing import prepare
+from epiplan.studies.preparing import Prepared, prepare
 from epiplan.studies.reasons import reasons
+from epiplan.verify.decision import decision
 from epiplan.verify.report import make_result
 from epiplan.verify.warnings import idle_rules, rebound
 
 
-def plan(scenario: ScenarioLike, explain: bool = False, time_limit: float | None = None) -> PlanResult:
-    """Finds the best plan and verifies it. If none holds, the result is the plan that breaks the limits least.
+def plan(
+    scenario: ScenarioLike,
+    explain: bool = False,
+    time_limit: float | None = None,
+    since: Mapping[str, object] | str | os.PathLike[str] | None = None,
+    as_of: DateLike | None = None,
+) -> PlanResult:
+    """Finds the best plan, and checks it by an independent replay.
 
-    `explain` adds `latest_start` and `cost_of_delay`. After `time_limit` seconds, the best plan so far is returned.
+    Parameters
+    ----------
+    scenario
+        A file, a built-in example's name, a dict or a `Scenario`.
+    explain
+        Adds `latest_start`, `cost_of_delay`, `frontier` and, under uncertainty, `sensitivity`.
+    time_limit
+        After so many seconds, the best plan so far is checked and returned.
+    since
+        An earlier result, or its JSON file. Adds `changes`.
+    as_of
+        A date to take for today. Only the data that were known then are used.
+
+    Returns
+    -------
+    The plan, with the `decision` to take now. If none holds, its `status` is "infeasible", and it is the plan that
+    breaks the limits least.
     """
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit}", "Give a number of seconds above 0.")
+    earlier = None if since is None else opened(since)
     with progress.time_limit(time_limit), progress.recording():
+        scenario = load(scenario, as_of=as_of)
+        require_plannable(scenario)
         prepared = prepare(scenario)
-        require_plannable(prepared.scenario)
-        if prepared.scenario.root["feedback"]:
+        if scenario.root["feedback"]:
             message = (
                 "`plan` leaves [feedback] aside: this is the best plan for one who knows the model. `control` runs "
                 "the loop."
             )
             prepared = replace(prepared, extras=prepared.keys(warnings=[{"code": "unused", "message": message}]))
-        if prepared.scenario.uncertain:
-            from epiplan.studies.risky import plan_under_risk
+        result, course = planned(prepared, explain)
+        if prepared.spec and scenario.uncertain:
+            from epiplan.studies.weekly import with_forecast_and_record
 
-            return plan_under_risk(prepared, explain)
-        verdict = solve(prepared.scenario.problem, alternatives=True)
-        extras = prepared.keys(
-            warnings=[*idle_rules(verdict), *rebound(verdict)],
-            **reasons(verdict, prepared.scenario.root["controls"].value or {}, explain),
-        )
-        return make_result(prepared.scenario, PlanResult, verdict, **extras, solver=asdict(progress.recorded()))
+            result = with_forecast_and_record(result, scenario, prepared)
+        if explain and course is not None:
+            from epiplan.studies.reasons.replanning import frontier_and_sensitivity
+
+            result = result.updated(**frontier_and_sensitivity(scenario, result, course))
+    if earlier is None:
+        return result
+    from epiplan.studies.changes import with_changes
+
+    return with_changes(result, earlier)
+
+
+def planned(prepared: Prepared, explain: bool = False, compared: bool = True) -> tuple[PlanResult, Course | None]:
+    """The plan, and how it acts in any future; that is None for regions that are planned one by one."""
+    if prepared.posterior:
+        from epiplan.studies.regions import plan_regions, separate_regions
+
+        if grouping := separate_regions(prepared):
+            return plan_regions(prepared, grouping), None
+    if prepared.scenario.uncertain:
+        from epiplan.studies.risky import plan_under_risk
+
+        return plan_under_risk(prepared, explain, compared)
+    verdict = solve(prepared.scenario.problem, alternatives=compared)
+    why = reasons(verdict, prepared.scenario.root["controls"].value or {}, explain) if compared else {}
+    extras = prepared.keys(warnings=[*idle_rules(verdict), *rebound(verdict)], decision=decision(verdict), **why)
+    return make_result(
+        prepared.scenario, PlanResult, verdict, **extras, solver=asdict(progress.recorded())
+    ), verdict.plan.schedule

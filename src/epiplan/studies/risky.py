@@ -1,109 +1,129 @@
-"""`plan` and `simulate` for a scenario with [uncertainty]."""
+"""`plan` and `simulate` for a scenario with many futures."""
 
-from contextlib import suppress
-from dataclasses import asdict, dataclass
-from typing import Any, TypeVar
+from dataclasses import asdict
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
 
 from epiplan import progress
-from epiplan.errors import SolverError
-from epiplan.model.problem import Plan, Problem
+from epiplan.model.clock import SAME_MOMENT
+from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.chance import Proposal, TrainingSet, solve_under_risk
+from epiplan.optimize.chance import TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
-from epiplan.results.result import PlanResult, RunResult, SimulateResult
+from epiplan.records.record import Json
+from epiplan.results.result import PlanResult, RunResult
+from epiplan.simulation.closed_loop import Course
 from epiplan.studies.preparing import Prepared
-from epiplan.studies.reasons.delay import Attained, delay_keys, postponed
-from epiplan.studies.reasons.simplicity import freed
+from epiplan.studies.reasons.under_risk import RiskVariants
+from epiplan.verify.decision import decision
 from epiplan.verify.judge import Verdict, judge
-from epiplan.verify.report import make_result
+from epiplan.verify.report import limit_series, make_result, series
 from epiplan.verify.risk import Assessment, Examiner
-from epiplan.verify.risk_diagnosis import diagnosis
+from epiplan.verify.risk_bands import PERCENTILES
+from epiplan.verify.risk_diagnosis import diagnosis, shortfall
 from epiplan.verify.warnings import rebound
+
+if TYPE_CHECKING:
+    from epiplan.inference.filtering.posterior import Posterior
 
 _Kind = TypeVar("_Kind", bound=RunResult)
 
 
-def simulate_under_risk(prepared: Prepared, plan: Plan, scheduled: bool = False) -> SimulateResult:
+def run_under_risk(prepared: Prepared, kind: type[_Kind], plan: Plan, scheduled: bool = False) -> _Kind:
     """`plan` is the run with the stated values. Unless it is `scheduled`, a stated trigger reacts in each draw."""
     uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     rules = None if scheduled else Rules.stated(problem)
     shown, examiner = judge(prepared.scenario.problem, plan), Examiner(problem, uncertainty)
-    assessment, keys = examiner.report(rules or plan.schedule, plan.schedule)
+    assessment, keys = examiner.report(rules.beside(plan.schedule) if rules else plan.schedule, plan.schedule)
     resting = assessment if plan.schedule is prepared.scenario.problem.rest else examiner.assess(problem.rest)
-    return _result(prepared, SimulateResult, shown, resting, keys)
+    return _result(prepared, kind, shown, assessment, resting, keys)
 
 
-def plan_under_risk(prepared: Prepared, explain: bool = False) -> PlanResult:
-    """The plan is settled before the checking draws are made, and is never changed for what they show."""
+def plan_under_risk(prepared: Prepared, explain: bool = False, compared: bool = True) -> tuple[PlanResult, Course]:
+    """The plan is settled before the checking draws are made, and is never changed for what they show.
+
+    Unless `compared`, no other kind of plan is tried beside it. Also returns how the plan acts in any future.
+    """
     uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     training = TrainingSet(problem, uncertainty)
     proposal = solve_under_risk(training, problem)
     cut_short = progress.seconds_left() <= 0
-
     shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)
-    keys["warnings"] += rebound(shown)
+    # A run that ends a fixed time ahead is planned again before then, so what follows it is no rebound.
+    keys["warnings"] += [] if prepared.scenario.root["time"]["ahead"] else rebound(shown)
     if cut_short:
         message = "Time ran out, so this is the best plan that was found until then."
         keys["warnings"].append({"code": "search", "message": message})
+    if prepared.posterior:  # one central run says little of a fitted future
+        resting, keys["baseline_limit_bands"] = examiner.at_rest(proposal.plan.schedule)
+    else:
+        resting = examiner.assess(problem.rest)
+    if (
+        not isinstance(proposal.course, Schedule)
+        and assessment.objective == resting.objective
+        and not resting.risk.any()
+    ):
+        keys["warnings"].append(
+            {"code": "idle", "message": "The rule fires in none of the futures: no measures are needed."}
+        )
     if not assessment.holds.all():
         keys["diagnosis"] = diagnosis(assessment, expected_to_hold=proposal.trial.holds)
-    variants = _Variants(training, examiner, proposal, assessment)
-    if any(control.policy.decisions == "discrete" for control in problem.controls):
-        keys["free_objective"] = variants.free_objective()
+        keys["shortfall"] = shortfall(assessment, keys["limit_bands"], proposal.plan.schedule)
+    variants = RiskVariants(training, examiner, proposal, assessment)
+    if compared and any(control.policy.decisions == "discrete" for control in problem.controls):
+        keys |= variants.simpler_and_freer()
     if explain:
         keys |= variants.cost_of_delay(shown)
-    keys["solver"] = asdict(progress.recorded())
-    return _result(prepared, PlanResult, shown, examiner.assess(problem.rest), keys)
+    keys |= {"solver": asdict(progress.recorded()), "decision": decision(shown)}
+    return _result(prepared, PlanResult, shown, assessment, resting, keys), proposal.course
 
 
-@dataclass(frozen=True)
-class _Variants:
-    """Explains a plan by planning changed problems under the same risk."""
-
-    training: TrainingSet
-    examiner: Examiner
-    proposal: Proposal
-    assessment: Assessment
-
-    def free_objective(self) -> float | None:
-        """Of one free schedule for all futures. A rule reacts to each, and so may do better."""
-        progress.report("comparing with a free plan")
-        problem = freed(self.training.problem)
-        found = self._objective(problem) if problem else None
-        if not found or found[0] is None:
-            return None
-        own, sense = self.assessment.objective, self.training.problem.sense
-        is_free_too = isinstance(self.proposal.course, Schedule) and self.assessment.holds.all()
-        return own if is_free_too and own is not None and own * sense < found[0] * sense else found[0]
-
-    def cost_of_delay(self, shown: Verdict) -> dict[str, Any]:
-        if not self.assessment.holds.all():
-            return {"latest_start": None, "cost_of_delay": []}
-        return delay_keys(
-            shown,
-            lambda t: self._objective(postponed(self.training.problem, t)),
-            reacting=not isinstance(self.proposal.course, Schedule),
-            own=(self.assessment.objective, self.assessment.figures),
-        )
-
-    def _objective(self, problem: Problem) -> Attained | None:
-        """The mean objective of the best plan, if one is found that passes the check."""
-        if progress.seconds_left() <= 0:
-            return None
-        with suppress(SolverError), progress.listening(None):
-            proposal = solve_under_risk(self.training, problem, thorough=False)
-            if proposal.trial.holds and (assessment := self.examiner.assess(proposal.course)).holds.all():
-                return assessment.objective, assessment.figures
-        return None
-
-
-def _result(prepared: Prepared, kind: type[_Kind], shown: Verdict, resting: Assessment, keys: dict[str, Any]) -> _Kind:
+def _result(
+    prepared: Prepared, kind: type[_Kind], shown: Verdict, own: Assessment, resting: Assessment, keys: Json
+) -> _Kind:
+    keys["uncertainty"]["differences"] = own.differences(resting)
+    if prepared.posterior and prepared.posterior.has_past:
+        _fill_past(prepared.posterior, shown, keys)
     result = make_result(prepared.scenario, kind, shown, **prepared.keys(**keys))
     baseline = result.baseline
     if not baseline.series:  # the model blows up at rest
         return result
     limits = {name: baseline.limits[name].updated(**entry) for name, entry in resting.limits().items()}
-    return result.updated(baseline=baseline.updated(objective=resting.objective, limits=limits))
+    summary = result.uncertainty and result.uncertainty.updated(baseline_figures=resting.figure_spreads)
+    return result.updated(baseline=baseline.updated(objective=resting.objective, limits=limits), uncertainty=summary)
+
+
+def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> None:
+    """The futures begin at the newest report. Before it, the bands are the smoother's, or else the central run."""
+    from epiplan.inference.filtering.report import past_bands
+
+    run, begins = shown.run, shown.run.problem.model.begins
+    (cuts, past), central, sides = (
+        past_bands(posterior, np.array(list(PERCENTILES.values()))),
+        series(run),
+        limit_series(run),
+    )
+    lefts = {
+        entry: "".join(limit.rule.replace(">=", "<=").split("<=")[0].split()) + entry.removeprefix(limit.name)
+        for limit in run.problem.limits
+        for entry in limit.names
+    }
+    for key, times, fallback, source in (
+        ("bands", central["t"], central, {}),
+        ("limit_bands", sides.t, sides.left, lefts),
+        ("baseline_limit_bands", sides.t, sides.left, lefts),
+    ):
+        earlier = times < begins - SAME_MOMENT
+        for name, band in keys.get(key, {}).items():
+            known = past.get(source.get(name, name))
+            for row, curve in enumerate(band.values()):
+                usable = known is not None and np.isfinite(known).all()
+                curve[earlier] = (
+                    np.interp(times[earlier], cuts, known[row])
+                    if known is not None and usable
+                    else fallback[name][earlier]
+                )

@@ -80,9 +80,9 @@ def _stated(problem: Problem) -> Plan:
 def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> SimulateResult:
     scenario = prepared.scenario
     if scenario.uncertain:
-        from epiplan.studies.risky import simulate_under_risk
+        from epiplan.studies.risky import run_under_risk
 
-        return simulate_under_risk(prepared, plan, scheduled=scheduled)
+        return run_under_risk(prepared, SimulateResult, plan, scheduled=scheduled)
     verdict = judge(scenario.problem, plan)
     baseline = verdict if plan.schedule is scenario.problem.rest else None
     return make_result(scenario, SimulateResult, verdict, baseline, **prepared.keys())

@@ -16,9 +16,10 @@ from epiplan.records.outcome import Figures, LimitOutcome, LimitSeries, Outcome,
 from epiplan.records.reasons import Alternative
 from epiplan.records.record import Column, plain
 from epiplan.records.warning import ResultWarning, most_serious_first
-from epiplan.results.result import RunResult
+from epiplan.results.result import PlanResult, RunResult
 from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
+from epiplan.verify.decision import announcements
 from epiplan.verify.fadeout import fadeout
 from epiplan.verify.judge import Verdict, judge
 from epiplan.verify.run import Run
@@ -52,6 +53,7 @@ def make_result(
         controls=segments(problem, plan.schedule),
         after_end=_lasting(problem, plan.schedule),
         choices=plain(plan.choices),
+        announcements=announcements(problem, plan.schedule) or None if kind is PlanResult else None,
         baseline=resting,
         alternatives=[_alternative(judge(problem, other)) for other in plan.alternatives],
         warnings=most_serious_first([*warnings, *extras.pop("warnings", [])]),
@@ -94,7 +96,7 @@ def _outcome(verdict: Verdict) -> Outcome:
         figures=figures(run),
         limits=limits,
         series=series(run),
-        limit_series=_limit_series(run),
+        limit_series=limit_series(run),
     )
 
 
@@ -155,7 +157,7 @@ def series(run: Run) -> dict[str, Column]:
     return columns
 
 
-def _limit_series(run: Run) -> LimitSeries:
+def limit_series(run: Run) -> LimitSeries:
     """Both sides of each every-moment limit, as far as any limit reaches."""
     problem = run.problem
     times = row_times(problem, run.schedule, problem.end)

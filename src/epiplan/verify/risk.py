@@ -62,12 +62,24 @@ class Assessment:
         names = [entry for name, figure in self.problem.figures.items() for entry in figure.names(name)]
         return {name: plain(_mean(row)) for name, row in zip(names, self.outcomes.extras, strict=True)}
 
+    @property
+    def figure_spreads(self) -> dict[str, dict[str, float]]:
+        return _spreads(list(self.figures), self.outcomes.extras)
+
+    def differences(self, other: "Assessment") -> dict[str, dict[str, float]]:
+        """The spread of each figure less that of `other`, future by future."""
+        with np.errstate(invalid="ignore"):
+            return _spreads(list(self.figures), self.outcomes.extras - other.outcomes.extras)
+
     def limits(self) -> dict[str, dict[str, Any]]:
         names = [name for limit in self.problem.limits for name in limit.names]
         columns = (self.holds, self.risk, self.bound, allowed_risks(self.problem, self.uncertainty))
         rows = zip(names, *(column.tolist() for column in columns), strict=True)
         keys = ("holds", "risk", "risk_bound", "risk_allowed")
         return {name: dict(zip(keys, values, strict=True)) for name, *values in rows}
+
+
+_RESTING_BAND_DRAWS = 1000
 
 
 class Examiner:
@@ -78,7 +90,13 @@ class Examiner:
         self._ensemble = Ensemble(problem, self._draws, [figure.node for figure in problem.figures.values()])
         self.replayed, self._agreed = 0, True
 
-    def assess(self, course: Course, bands: Bands | None = None) -> Assessment:
+    def at_rest(self, shown: Schedule) -> tuple[Assessment, dict[str, Any]]:
+        """The assessment with the controls at rest, and the bands of its limits."""
+        bands = Bands(self._problem, shown, min(len(self._draws), _RESTING_BAND_DRAWS))
+        assessment = self.assess(self._problem.rest, bands, replayed=False)
+        return assessment, bands.keys(reacting=False)["limit_bands"]
+
+    def assess(self, course: Course, bands: Bands | None = None, replayed: bool = True) -> Assessment:
         """Runs every checking draw in fixed steps, and refines those until the verifier's replays agree with them."""
         progress.report(f"Checking in {len(self._draws):,} futures")
         ensemble, draws = self._ensemble, self._draws
@@ -89,7 +107,9 @@ class Examiner:
                 self.replayed, self._agreed = len(draws), True
                 break
             settle(ensemble, course, draws, outcomes)
-            if not bands or draws.chance:  # only the course that is reported; chance events cannot be replayed
+            if (
+                not bands or not replayed or draws.chance
+            ):  # only the course that is reported; chance events cannot be replayed
                 break
             self.replayed, self._agreed = spot_check(ensemble, course, draws, outcomes)
             if self._agreed or ensemble.exact:
@@ -114,7 +134,12 @@ class Examiner:
             "parameters": _spreads(names, values),
             **self._spreads(assessment.outcomes),
         }
-        keys = {"objective": assessment.objective, "limits": limits, **bands.keys(), "uncertainty": summary}
+        keys = {
+            "objective": assessment.objective,
+            "limits": limits,
+            **bands.keys(reacting=not isinstance(course, Schedule)),
+            "uncertainty": summary,
+        }
         return assessment, {**keys, "seed": uncertainty.seed, "warnings": self._warnings(assessment.outcomes)}
 
     def _spreads(self, outcomes: Outcomes) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """The 5%, 50% and 95% curves, taken moment by moment as the draws run."""
 
-from typing import Any
-
 import numpy as np
 
 from epiplan.model import graph
@@ -10,6 +8,8 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
+from epiplan.records.decision import StageChance
+from epiplan.records.record import Json
 from epiplan.simulation.closed_loop import Recorder
 from epiplan.verify.report import row_times
 
@@ -46,17 +46,44 @@ class Bands:
         affordable = min(_MOST_SORTED // (rows * len(times)), _MOST_AT_ONCE // rows)
         self.draws = min(draws, int(np.clip(affordable, _LEAST_DRAWS, _MOST_DRAWS)))
         self.recorder = Recorder(times, self._see)
+        self._ruled = [control for control in problem.controls if hasattr(control.policy, "signal")]
+        self._stages: dict[str, dict[float, dict[float, float]]] = {}  # by control, time and level: its chance
 
     def _see(self, row: int, starting: dict[str, Array], ending: dict[str, Array]) -> None:
         self._values[:, :, row] = percentiles(self._program(None, **starting)[0])
+        t = float(self.recorder.times[row])
+        for control in (control for control in self._ruled if np.abs(control.moments - t).min() < SAME_MOMENT):
+            for name, values in zip(control.names, starting["u"][control.rows], strict=True):
+                levels, counts = np.unique(values, return_counts=True)
+                self._stages.setdefault(name, {})[t] = dict(
+                    zip(levels.tolist(), (counts / len(values)).tolist(), strict=True)
+                )
         if abs(self.recorder.times[row] - self._length) < SAME_MOMENT:
             self._values[: len(self._series), :, row] = percentiles(self._program(None, **ending)[0])[
                 : len(self._series)
             ]
 
-    def keys(self) -> dict[str, Any]:
+    def _stage_chances(self) -> dict[str, list[StageChance]]:
+        return {
+            name: [
+                StageChance(
+                    value=level,
+                    name=control.stage_name(group, level),
+                    t=list(by_time),
+                    chance=[each.get(level, 0.0) for each in by_time.values()],
+                )
+                for level in sorted({level for each in by_time.values() for level in each})
+            ]
+            for control in self._ruled
+            for group, name in enumerate(control.names)
+            if (by_time := self._stages.get(name))
+        }
+
+    def keys(self, reacting: bool) -> Json:
+        """The bands; and for rules that are `reacting`, the chance of each stage."""
         split = len(self._series)
         return {
+            **({"stage_chances": self._stage_chances()} if reacting else {}),
             "bands": self._named(self._series, self._values[:split], self._series_times),
             "limit_bands": self._named(self._limits, self._values[split:], self._limit_times),
         }

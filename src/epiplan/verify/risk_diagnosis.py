@@ -5,8 +5,12 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Limit
+from epiplan.model.schedule import Schedule
+from epiplan.records.decision import Shortfall
 from epiplan.records.reasons import Diagnosis, Remedy
+from epiplan.records.record import Json
 from epiplan.verify.remedies import TIMED_OUT, enough, loosened, outward, together
+from epiplan.verify.report import row_times
 from epiplan.verify.risk import Assessment
 from epiplan.verify.risk_bounds import most_broken
 from epiplan.words import listing
@@ -65,3 +69,25 @@ def _accepted(assessment: Assessment, limit: Limit, rows: Array) -> Remedy | Non
     if assessment.uncertainty.listed or risk >= 1:
         return None
     return Remedy(text=f"accept a risk of {risk:g} for {limit.name}", set={f"limits.{limit.name}.risk": risk})
+
+
+def shortfall(assessment: Assessment, limit_bands: Json, shown: Schedule) -> dict[str, Shortfall]:
+    """For each ceiling that is broken: the bound that would do with this plan, and when its 95% curve passes the
+    present.
+    """
+    problem, outcomes, found, row = assessment.problem, assessment.outcomes, {}, 0
+    times = row_times(problem, shown, problem.end)
+    for limit in problem.limits:
+        for entry, name in enumerate(limit.names):
+            if not assessment.holds[row] and limit.every_moment and limit.sign > 0 and not limit.right.reads:
+                bound, accepted = float(limit.right.data[entry]), assessment.uncertainty.allowed(limit)
+                excess = float(
+                    np.quantile(np.nan_to_num(outcomes.excess[row], nan=np.inf), 1 - _SPENT * accepted, method="higher")
+                )
+                over = times[(limit_bands[name]["p95"] > bound) & (times >= limit.start)]
+                if np.isfinite(excess):
+                    found[name] = Shortfall(
+                        needed=outward(bound + excess, 1, 3), by=float(over[0] if over.size else limit.end)
+                    )
+            row += 1
+    return found

@@ -96,6 +96,14 @@ class Hyperparameters:
         prior = np.diag(_BLOCK_VARIANCE * np.array(local, dtype=float))
         return prior @ np.linalg.inv(np.eye(len(local)) + self.information @ prior)
 
+    def of_block(self, block: int) -> "Hyperparameters":
+        """What is known of one block's values, given all the blocks' evidence."""
+        own, size = self._own()[block], self.scores.shape[1]
+        passed = np.eye(size) - own @ self.information[block]
+        information = np.linalg.inv(passed @ self.common()[1] @ passed.T + own) - np.eye(size)
+        pull = (information + np.eye(size)) @ self.scores[block]
+        return Hyperparameters(self.all, self.scores[block, None], information[None], pull[None])
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Departures from `scores`, by draw, block and setting."""
         blocks, size = self.scores.shape

@@ -45,11 +45,16 @@ class Posterior:
     model: FilterModel
     last: FilterStep
     steps: tuple[FilterStep, ...] = ()
+    known_past: tuple[Array, Array] | None = None  # in place of the steps
+
+    @property
+    def has_past(self) -> bool:
+        return bool(self.steps or self.known_past)
 
     @cached_property
     def past(self) -> tuple[Array, Array]:
         """The smoothed means and covariances, by cut and block."""
-        return smoothed(self.steps)
+        return self.known_past or smoothed(self.steps)
 
     @cached_property
     def central(self) -> Array:
@@ -102,13 +107,13 @@ class Posterior:
     @cached_property
     def conditioning(self) -> Conditioning:
         model, space, past, paths = self.model, self.model.space, None, {}
-        history = space.values(space.flat(np.moveaxis(self.past[0], 0, -1))) if self.steps else self.central[:, None]
-        cuts = model.cuts if self.steps else np.array([np.inf])
+        history = space.values(space.flat(np.moveaxis(self.past[0], 0, -1))) if self.has_past else self.central[:, None]
+        cuts = model.cuts if self.has_past else np.array([np.inf])
         for drift, own, periods in zip(model.drifts, model.drift_variables, self.periods(0.0), strict=True):
             # At a cut, x is that of the period which ends there.
             at = np.searchsorted(cuts, drift.every * np.arange(periods.start + 1) + 2 * SAME_MOMENT)
             paths[drift.name] = history[own][:, np.minimum(at, len(cuts) - 1)].T
-        if self.steps:
+        if self.has_past:
             past = Schedule(model.cuts, history[: space.states])
         memories = {drift.name: float(self.hyperparameters[3 * k + 1].mean()) for k, drift in enumerate(model.drifts)}
         return Conditioning(

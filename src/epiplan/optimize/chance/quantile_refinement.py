@@ -26,7 +26,7 @@ _WORK = 2e9  # for one step, in the units of `Ensemble.work`
 _STEPS, _TRIMS = (40, 20), 4
 
 
-def polished(training: TrainingSet, steady: MeanField, start: Proposal) -> Proposal | None:
+def polished(training: TrainingSet, steady: MeanField, start: Proposal, quick: bool = False) -> Proposal | None:
     """The better of `start` and its polished form; None if no control is free, or the model is too large for this."""
     problem, schedule, count = steady.problem, start.plan.schedule, len(training.draws)
     if all(control.policy.decisions != "continuous" for control in problem.controls):
@@ -48,7 +48,7 @@ def polished(training: TrainingSet, steady: MeanField, start: Proposal) -> Propo
         edges = np.nan_to_num(trial.relative_edge(training.aim), posinf=1.0)
         if trims < 0:
             knots = Knots(grid, decisions, most)
-            decisions = Descent(quantile, knots, decisions, edges).descend(_STEPS[number])
+            decisions = Descent(quantile, knots, decisions, edges).descend(_STEPS[number] // (2 if quick else 1))
         else:
             # A limit that goes on failing is pushed further each time.
             edges *= np.where(trial.failing, 1 + 0.4 * trims, 1.0)
@@ -60,7 +60,7 @@ def polished(training: TrainingSet, steady: MeanField, start: Proposal) -> Propo
         if stuck or (number and trial.holds and (trims > 0 or training.spent(trial).any())):
             break
     best = best_of(proposals)
-    if best is start or not best.trial.holds or not problem.objective:
+    if quick or best is start or not best.trial.holds or not problem.objective:
         return best
     decisions, edges = grid.decisions(best.plan.schedule), best.trial.relative_edge(training.aim)
     pressures = Descent(quantile, knots, decisions, edges).pressures()

@@ -25,8 +25,8 @@ _FINAL_STRAINS = (1.12, 1.06, 1.03, 1.0, 1.0, 0.97, 0.93, 0.85, 0.7, 0.5, 0.0)
 _Finalists = dict[bytes, tuple[Rules, Proposal]]
 
 
-def successive_halving(training: TrainingSet, problem: Problem) -> tuple[Rules, Proposal]:
-    """Chooses every discrete control of `problem`; the others stay at rest."""
+def successive_halving(training: TrainingSet, problem: Problem, quick: bool = False) -> tuple[Rules, Proposal]:
+    """Chooses every discrete control of `problem`; the others stay at rest. A `quick` search has one round."""
     space = Space(problem)
     if all(law.stated for law in space.laws):
         rules, proposal = _tried(training, space, np.array([gene.high for gene in space.genes]))
@@ -50,7 +50,7 @@ def successive_halving(training: TrainingSet, problem: Problem) -> tuple[Rules, 
         guide, seeds = winner.trial, np.vstack([_contenders(form, len(form.keys)), seeds])
         # Along one parameter, the first few draws rank the candidates about as well as more would.
         settled = found.exhausted and len(training.draws.p) <= 1 and not training.draws.chance
-        if settled or progress.seconds_left() < 0:
+        if settled or quick or progress.seconds_left() < 0:
             break
     return rules, winner
 

@@ -1,5 +1,6 @@
 """The planner's own draws, and how a course of action fares in them."""
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -120,10 +121,25 @@ class TrainingSet:
     """`problem` has the uncertain parameters open. The checking draws are known here only by their number."""
 
     def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
-        self.problem, self.listed = problem, uncertainty.listed
-        ample = 1 if uncertainty.events else 2 if problem.model.initial.size <= _FEW_STATES else 0.4
+        self.problem, self.listed, self._uncertainty = problem, uncertainty.listed, uncertainty
+        small = problem.model.initial.size <= _FEW_STATES
+        ample = 1 if uncertainty.events or problem.model.begins else 2 if small else 0.4
         self.draws = uncertainty.planning(round(ample * uncertainty.count))
         self.ensemble = Ensemble(problem, self.draws)
+        self._allow()
+
+    def fewer(self, count: int) -> "TrainingSet":
+        """The set with only its first draws: so many, or as many as a small risk needs."""
+        least = min(allowed_risks(self.problem, self._uncertainty).tolist(), default=1.0)
+        if self.listed or not least:
+            return self
+        smaller = copy.copy(self)
+        smaller.draws = self.draws.take(slice(max(count, int(count / 10 / least))))
+        smaller._allow()
+        return smaller
+
+    def _allow(self) -> None:
+        problem, uncertainty = self.problem, self._uncertainty
         risks = allowed_risks(problem, uncertainty).tolist()
         counts = {risk: _spendable(risk, len(self.draws), uncertainty) for risk in set(risks)}
         self.spendable = np.array([counts[risk] for risk in risks], dtype=int)

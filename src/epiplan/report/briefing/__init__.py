@@ -5,15 +5,20 @@ import re
 import warnings
 from importlib import resources
 
+from epiplan.records.warning import SERIOUS
 from epiplan.report import charts, wording
 from epiplan.report.briefing import findings, runs
 from epiplan.report.briefing.assumptions import model, provenance
-from epiplan.report.briefing.markup import Html, data_block, joined, section, tag
+from epiplan.report.briefing.markup import Html, bullets, data_block, joined, part, section, table, tag
 from epiplan.report.charts.engine import ChartEngineError
 from epiplan.report.charts.reading import title_of
 from epiplan.report.charts.style import Spec
 from epiplan.report.summary import summary
+from epiplan.report.wording.decisions import decision_details, main_assumptions, outcomes, what_to_do
+from epiplan.report.wording.forecasting import newest_report, record
+from epiplan.report.wording.sections import closing_sections, leading_sections
 from epiplan.report.wording.terms import Content
+from epiplan.report.wording.verdicts import doubts
 from epiplan.words import counted
 
 __all__ = ["briefing_html", "notebook_html"]
@@ -26,6 +31,8 @@ _KINDS = {
     "compare": "Comparison",
     "sweep": "Sweep",
     "check": "Scenario check",
+    "forecast": "Forecast",
+    "backtest": "Backtest",
 }
 _CAVEAT = (
     "A plan is only as good as its model. These figures say what would happen if the assumptions below were true; "
@@ -46,7 +53,8 @@ def briefing_html(result: Content) -> str:
         tag("style", _file("briefing.css")),
     )
     scripts = _scripts(panels) if panels else []
-    page = tag("main", _opening(result), (_of_many_runs if "runs" in result else _of_one_run)(result, _charts(panels)))
+    body = _of_many_runs(result, _charts(panels)) if "runs" in result else _of_one_run(result, panels)
+    page = tag("main", _opening(result), body)
     return f"<!doctype html>\n{tag('html', head, tag('body', page, scripts), lang='en')}\n"
 
 
@@ -78,6 +86,11 @@ def _file(name: str) -> Html:
 
 def _opening(result: Content) -> Html:
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", wording.verdict(result), maxsplit=1)
+    if (decided := what_to_do(result)) and len(decided) == 1 and result.get("forecasts"):
+        first, rest = decided[0], [" ".join([first, *rest])]
+    elif decided:
+        rest = [*decided, *rest]
+    rest += [" ".join(decision_details(result))] if result.get("decision") else []
     rest += [wording.remedies(result)] if result.get("diagnosis") else []
     style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"
     return tag(
@@ -85,13 +98,16 @@ def _opening(result: Content) -> Html:
         tag("p", f"Briefing · {_KINDS.get(result.get('command', ''), 'Result')}", class_="kicker"),
         tag("h1", title_of(result)),
         tag("div", tag("p", first, class_="sentence"), (tag("p", each) for each in rest), _alert(result), class_=style),
-        tag("p", _CAVEAT, class_="aside"),
+        bullets((each["message"] for each in doubts(result, SERIOUS)), "warnings"),
+        tag("p", f"{newest_report(result)} {_CAVEAT}".strip(), class_="aside"),
     )
 
 
 def _alert(result: Content) -> Html | None:
     """Nobody should stop at a good verdict without knowing that there is more."""
-    messages = {each["message"] for each in result.get("warnings", [])}
+    messages = {each["message"] for each in result.get("warnings", [])} - {
+        each["message"] for each in doubts(result, SERIOUS)
+    }
     return (
         tag("p", tag("a", f"Read the {counted(len(messages), 'warning').removeprefix('1 ')} below.", href="#warnings"))
         if messages
@@ -100,6 +116,10 @@ def _alert(result: Content) -> Html | None:
 
 
 def _charts(panels: list[Spec]) -> Html:
+    return section("Charts", _places(panels))
+
+
+def _places(panels: list[Spec]) -> Html | None:
     """Until the script has drawn a chart, or where scripts are off, its place holds its description."""
     places = [
         tag(
@@ -107,14 +127,34 @@ def _charts(panels: list[Spec]) -> Html:
         )
         for each in panels
     ]
-    return section("Charts", tag("div", places, class_="panels") if places else None)
+    return tag("div", places, class_="panels") if places else None
 
 
-def _of_one_run(result: Content, pictures: Html) -> Html:
-    ran, fit = bool(result.get("series")), findings.estimates(result)
+def _first_page(result: Content, panels: list[Spec]) -> Html:
+    """With the opening, what a director needs: one chart, the outcomes, the main assumptions and the track record."""
+    expected, scores = outcomes(result), result.get("track_record")
+    return tag(
+        "div",
+        _places(panels),
+        table(expected.heads, expected.rows, numbers=[1, 2]),
+        part("Main assumptions", bullets(main_assumptions(result))),
+        part("Track record", tag("p", record(scores)) if scores else None),
+        class_="first-page",
+    )
+
+
+def _of_one_run(result: Content, panels: list[Spec]) -> Html:
+    ran, fit = bool(result.get("series")) and "limits" in result, findings.estimates(result)
+    leading, planned = leading_sections(result), ran and result["command"] == "plan" and not result.get("regions")
+    lead = 1 if (planned or result.get("command") == "forecast") and panels and panels[0]["usermeta"]["wide"] else 0
+    opening = _first_page(result, panels[:lead]) if planned else _places(panels[:lead])
+    leading = [each for each in leading if not (planned and each.heading == "Track record")]
+    pictures = joined(findings.laid_out(closing_sections(result)), _charts(panels[lead:]))
     found = [findings.measures(result), findings.outcome(result)] if ran else []
     messages = (each["message"] for each in result.get("warnings", []))
     return joined(
+        opening,
+        findings.laid_out(leading),
         [fit, *found] if result.get("command") == "fit" else [*found, fit],
         pictures,
         findings.warnings(messages),

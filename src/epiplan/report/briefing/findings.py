@@ -5,14 +5,22 @@ from itertools import compress, groupby
 
 from epiplan.report import wording
 from epiplan.report.briefing.allocations import allocations
-from epiplan.report.briefing.almanac import calendars
+from epiplan.report.briefing.calendars import calendars
 from epiplan.report.briefing.markup import Html, bullets, folded, joined, part, section, table, tag
 from epiplan.report.charts.reading import Reading
-from epiplan.report.wording.evidence import interval
+from epiplan.report.wording.evidence import estimate_rows
+from epiplan.report.wording.section import Section
 from epiplan.report.wording.terms import Content, differs_from_baseline
 from epiplan.words import amount
 
 _MOST_WARNINGS = 12
+
+
+def laid_out(sections: Iterable[Section]) -> Html:
+    return joined(
+        section(each.heading, bullets(each.sentences), table(each.heads, each.rows, range(1, len(each.heads)), most=60))
+        for each in sections
+    )
 
 
 def measures(result: Content) -> Html:
@@ -22,7 +30,7 @@ def measures(result: Content) -> Html:
         return Html()
     title = "The plan" if result["command"] == "plan" else "The measures"
     run = Reading(result)
-    calendar = [] if result["command"] == "fit" else [calendars(run), allocations(run)]
+    calendar = [] if result["command"] == "fit" or result.get("forecasts") else [calendars(run), allocations(run)]
     ruled = any(control["policy"] == "trigger" for control in result["about"]["controls"].values())
     remark = tag("p", "The dates below are when the rule acts in this run; in another future they would differ.")
     return section(title, bullets(wording.rules(result)), remark if ruled else None, calendar, _stage_tables(result))
@@ -44,7 +52,7 @@ def estimates(result: Content) -> Html:
     if not result.get("fit"):
         return Html()
     clock = wording.clock_of(result)
-    values = [(name, amount(each["value"]), interval(each)) for name, each in result["fit"].items()]
+    values = estimate_rows(result)
     latest = [
         (rows.get("label") or name, clock.when(rows["t"][-1]), amount(rows["observed"][-1]), amount(rows["fitted"][-1]))
         for name, rows in result["observations"].items()
@@ -79,7 +87,7 @@ def outcome(result: Content) -> Html:
 def _limit_cells(row: wording.LimitRow) -> tuple[str, ...]:
     state = tag("div", "✓ Holds" if row.holds else "✗ Broken", class_=row.state)
     return (
-        joined(row.name, tag("div", tag("code", row.rule), class_="aside")),
+        joined(row.label, tag("div", tag("code", row.rule), class_="aside")),
         joined(state, row.margin),
         row.baseline,
     )

@@ -3,20 +3,30 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from epiplan.errors import InputError
+from epiplan.records.warning import SERIOUS
 from epiplan.report.charts.bundle import script
 from epiplan.report.charts.comparisons import comparison_panels
 from epiplan.report.charts.controls import control_panels
+from epiplan.report.charts.decisions import frontier_panels, stage_panels, tornado_panels
 from epiplan.report.charts.engine import convert
 from epiplan.report.charts.fits import fit_panels
+from epiplan.report.charts.forecasts import backtest_panels, fan_panels
 from epiplan.report.charts.limits import limit_panels, total_panels
 from epiplan.report.charts.loops import belief_panels, forecast_panels
 from epiplan.report.charts.reading import Reading, title_of
 from epiplan.report.charts.reasons import alternative_panels, delay_panels, driver_panels
 from epiplan.report.charts.sheet import in_full_rows, sheet
-from epiplan.report.charts.states import compartment_panels, curve_panels
+from epiplan.report.charts.states import compartment_panels, curve_panels, quantity_panel
 from epiplan.report.charts.style import Spec
 from epiplan.report.charts.sweeps import sweep_panels
 from epiplan.report.wording import remedies, verdict
+from epiplan.report.wording.decisions import what_to_do
+from epiplan.report.wording.terms import scenario_of, stem
+from epiplan.report.wording.verdicts import doubts
+from epiplan.words import listing
+
+_MOST_FITS = 4
 
 __all__ = ["chart", "panels", "picture", "script"]
 
@@ -28,13 +38,30 @@ def panels(result: Mapping[str, Any]) -> list[Spec]:
     """
     if "runs" in result:
         return in_full_rows(sweep_panels(result) if "vary" in result else comparison_panels(result))
+    if result.get("command") == "backtest":
+        return backtest_panels(result)
+    if result.get("command") == "forecast":
+        run = Reading(result)
+        return in_full_rows([*fan_panels(result), *_reproduction(run), *fit_panels(run)[:_MOST_FITS]])
     return in_full_rows(_run_panels(Reading(result))) if result.get("series") else []
+
+
+def _reproduction(run: Reading) -> list[Spec]:
+    name = scenario_of(run.result).get("forecast", {}).get("reproduction")
+    return [quantity_panel(run, name)] if name in run.about["curves"] else []
 
 
 def _run_panels(run: Reading) -> list[Spec]:
     limits, controls = [*limit_panels(run, grouped=False), *forecast_panels(run)], control_panels(run)
     totals, compartments = total_panels(run), compartment_panels(run)
-    reasons = [*driver_panels(run), *delay_panels(run), *belief_panels(run)]
+    controls = [*stage_panels(run), *fan_panels(run.result), *controls]
+    reasons = [
+        *tornado_panels(run),
+        *frontier_panels(run),
+        *driver_panels(run),
+        *delay_panels(run),
+        *belief_panels(run),
+    ]
     if run.about["groups"]:
         main = [*limits, *totals, *compartments, *controls, *limit_panels(run, grouped=True), *reasons]
     else:
@@ -43,11 +70,22 @@ def _run_panels(run: Reading) -> list[Spec]:
     return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
 
 
-def chart(result: Mapping[str, Any]) -> Any:
-    """All the panels as one Altair chart."""
+def chart(result: Mapping[str, Any], name: str | None = None) -> Any:
+    """All the panels as one Altair chart, or that of one compartment, curve or control."""
     import altair
 
-    return altair.VConcatChart.from_dict(_sheet(result, interactive=True))
+    if name is None:
+        return altair.VConcatChart.from_dict(_sheet(result, interactive=True))
+    names = [each for each in result.get("series") or {} if each not in ("t", "date")]
+    names += [stem(each) for each in names if stem(each) not in result["about"]["controls"]]
+    if name not in names:
+        raise InputError(
+            f"this result has no series '{name}'",
+            f"It has {listing(list(dict.fromkeys(map(stem, names))), 20) or 'none'}.",
+        )
+    return altair.VConcatChart.from_dict(
+        sheet(title_of(result), "", in_full_rows([quantity_panel(Reading(result), name)]), True)
+    )
 
 
 def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> bytes:
@@ -61,4 +99,6 @@ def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> byt
 
 
 def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:
-    return sheet(title_of(result), f"{verdict(result)} {remedies(result)}", panels(result), interactive)
+    serious = [f"Warning: {each['message']}" for each in doubts(result, SERIOUS)]
+    told = [*what_to_do(result)[:1], verdict(result), *serious, remedies(result)]
+    return sheet(title_of(result), " ".join(told), panels(result), interactive)

@@ -9,10 +9,10 @@ import numpy as np
 from epiplan.model.clock import DAYS_IN
 from epiplan.model.graph import Array
 from epiplan.report.charts.controls import control_title
-from epiplan.report.charts.limits import bound_line, limit_title, side
+from epiplan.report.charts.limits import bound_line, side
 from epiplan.report.charts.measures import STATUS_NAMES, Measure, Run, measures
 from epiplan.report.charts.parts import BAR_ROOM, distinct, labelled_bars, panel
-from epiplan.report.charts.reading import Reading
+from epiplan.report.charts.reading import Reading, limit_title
 from epiplan.report.charts.style import Spec, look
 from epiplan.report.charts.timeline import Line, Timeline, as_steps
 from epiplan.report.summary.layout import shortened

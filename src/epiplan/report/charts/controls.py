@@ -47,6 +47,7 @@ def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
     )
     if run.baseline and np.any(rest := floats(run.baseline["series"][name])):
         lines.append(Line(run.baseline_name, *as_steps(floats(run.baseline["series"]["t"]), rest), GREY, DASHED, 1.6))
+    t, values = timeline.cut(t, values)
     shaded = t, np.zeros_like(values), values
     if (fan := run.fan(name)) is not None:
         shaded, note = (run.t, fan[0], fan[2]), "It answers to events: the band holds 90% of futures."

@@ -1,6 +1,7 @@
 """Each limited quantity against its limit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,6 @@ def limit_panels(run: Reading, grouped: bool) -> list[Spec]:
     return [draw(run, name, each) for name, each in limits if each["every_moment"] and bool(each["by"]) == grouped]
 
 
-def limit_title(name: str, limit: Mapping[str, Any]) -> str:
-    return f"{name}: {' '.join(limit['rule'].split())}".replace("<=", "≤").replace(">=", "≥")
-
-
 def side(outcome: Mapping[str, Any], which: str, name: str) -> tuple[Array, Array]:
     """One side of a limit through time. A side that mostly stands still is drawn with square steps."""
     t, y = floats(outcome["limit_series"]["t"]), floats(outcome["limit_series"][which][name])
@@ -72,23 +69,34 @@ def _limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     bound, own = bound_line(run.result, name, limit), Line(run.name, *side(run.result, "left", name), BLUE, width=2.4)
     lines, fan = [own, bound], run.fan(name, "limit_bands")
     notes = [_standing(run, check)]
-    y, marks = number_axis("y"), []
+    y, marks = run.axis(run.limited(name)), []
     if run.baseline:
-        rest = Line(run.baseline_name, *side(run.baseline, "left", name), GREY, width=1.6)
+        rest = Line(run.baseline_name, *timeline.cut(*side(run.baseline, "left", name)), GREY, width=1.6)
         lines.insert(1, rest)
         low, high = extent([0.0], own.y, bound.y, [] if fan is None else fan)
         if high > 0 and extent(rest.y)[1] > _ROOM * high:
-            y = number_axis("y", domain=[min(low, extent(rest.y)[0]), _CUT_AT * high], nice=False)
+            y = run.axis(run.limited(name), domain=[min(low, extent(rest.y)[0]), _CUT_AT * high], nice=False)
             when = moment(run.clock, rest.t[np.nanargmax(rest.y)])
             marks = _off_the_chart(run, name, rest, _CUT_AT * high)
             notes.append(f"{rest.name}: peaks at {amount(extent(rest.y)[1])} ({when}), off the top of the chart.")
     if fan is not None:
         t = floats(run.result["limit_series"]["t"])
         marks.insert(0, timeline.band(t, fan[0], fan[2], y))
-        lines.insert(1, Line("Median future", t, fan[1], BLUE, DOTTED, 1.6))
+        if run.result.get("forecasts"):  # the central run is only one path through the fitted past
+            lines[0] = Line(run.name, t, fan[1], BLUE, width=2.4)
+        else:
+            lines.insert(1, Line("Median future", t, fan[1], BLUE, DOTTED, 1.6))
         notes.append("The band holds 90% of futures.")
+        if (
+            run.baseline
+            and (resting := run.fan(name, "baseline_limit_bands")) is not None
+            and "domain" not in y["scale"]
+        ):
+            marks.insert(0, timeline.band(t, resting[0], resting[2], y, GREY, 0.2))
+            lines = [replace(each, t=t, y=resting[1]) if each.name == run.baseline_name else each for each in lines]
+            notes[-1] = "Lines are medians, and bands hold 90% of futures."
     layers = [*marks, timeline.lines(lines, y, clip="domain" in y["scale"])]
-    return timeline.panel("limit", limit_title(name, limit), " ".join(notes), layers, 220, wide=True)
+    return timeline.panel("limit", run.limit_title(name), " ".join(notes), layers, 220, wide=True)
 
 
 def _standing(run: Reading, check: Mapping[str, Any], every_moment: bool = True) -> str:
@@ -152,7 +160,7 @@ def _grouped_limit(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
     if len(others := left[order[named:]]):
         layers.insert(0, timeline.band(t, others.min(axis=0), others.max(axis=0), y, GREY, 0.25))
         note += f" Lines: the {len(lines)} with the least margin. Grey: the other {len(others)}."
-    return timeline.panel("limit", limit_title(name, limit), note, layers, 220, wide=True)
+    return timeline.panel("limit", run.limit_title(name), note, layers, 220, wide=True)
 
 
 def total_panels(run: Reading) -> list[Spec]:
@@ -178,5 +186,5 @@ def _total(run: Reading, name: str, limit: Mapping[str, Any]) -> Spec:
         rows.append({"text": text, "x": reach if cut else worst, "bound": bound, "colour": colour})
     note = f"{note} The upright mark is the limit.".strip()
     return panel(
-        "total", limit_title(name, limit), note, labelled_bars(rows, number_axis("x", nice=False)), BAR_ROOM * len(rows)
+        "total", run.limit_title(name), note, labelled_bars(rows, number_axis("x", nice=False)), BAR_ROOM * len(rows)
     )

@@ -8,9 +8,18 @@ from typing import Any
 import numpy as np
 
 from epiplan.model.graph import Array
-from epiplan.report.charts.parts import floats
+from epiplan.report.charts.parts import floats, number_axis
+from epiplan.report.charts.style import Spec
 from epiplan.report.charts.timeline import Timeline
-from epiplan.report.wording.terms import baseline_name, clock_of, differs_from_baseline
+from epiplan.report.wording.terms import (
+    baseline_name,
+    clock_of,
+    differs_from_baseline,
+    label_of,
+    limited,
+    unit_of,
+    with_unit,
+)
 from epiplan.words import listing
 
 _RUN_NAMES = {"plan": "Plan", "control": "Closed loop", "fit": "Fitted"}
@@ -27,13 +36,15 @@ class Reading:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return Timeline(self.clock, self.clock.length)
+        """Of the years of data before a weekly plan, only as much as the plan is long."""
+        shown = max(0.0, 2 * self.clock.today - self.clock.length) if self.result.get("forecasts") else 0.0
+        return Timeline(self.clock, self.clock.length, shown)
 
     @cached_property
     def long_timeline(self) -> Timeline:
         """As far as any limit reaches."""
         ends = [limit["until"] for limit in self.about["limits"].values() if limit["every_moment"]]
-        return Timeline(self.clock, max([self.clock.length, *ends]))
+        return Timeline(self.clock, max([self.clock.length, *ends]), self.timeline.start)
 
     @cached_property
     def baseline(self) -> Mapping[str, Any] | None:
@@ -56,8 +67,21 @@ class Reading:
 
     def limited(self, name: str) -> str:
         """The left side of a limit, as written."""
-        limit = self.about["limits"][name]
-        return str(limit["rule"].split(limit["sense"])[0].strip())
+        return limited(self.result, name)
+
+    def titled(self, name: str) -> str:
+        return with_unit(self.result, name)
+
+    def limit_title(self, name: str) -> str:
+        words = label_of(self.result, name, "limits.")
+        return words if words != name else limit_title(name, self.about["limits"][name])
+
+    def axis(self, name: str, **scale: object) -> Spec:
+        """The upright axis for a quantity, in its unit."""
+        unit = unit_of(self.result, name)
+        if unit == "share":
+            return {**number_axis("y", **scale), "axis": {"title": None, "format": ".3~p", "tickCount": 5}}
+        return number_axis("y", unit.capitalize() or None, **scale)
 
     def course(self, entry: str, controls: Mapping[str, Any] | None = None) -> tuple[Array, Array]:
         """The corners of a control's course."""
@@ -70,6 +94,10 @@ class Reading:
         band = (self.result.get(key) or {}).get(entry)
         curves = floats([band["p5"], band["p50"], band["p95"]]) if band else None
         return curves if curves is not None and (curves[2] > curves[0]).any() else None
+
+
+def limit_title(name: str, limit: Mapping[str, Any]) -> str:
+    return f"{name}: {' '.join(limit['rule'].split())}".replace("<=", "≤").replace(">=", "≥")
 
 
 def title_of(result: Mapping[str, Any]) -> str:

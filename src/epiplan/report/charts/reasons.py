@@ -6,7 +6,7 @@ from epiplan.report.charts.reading import Reading
 from epiplan.report.charts.style import BLUE, Spec, look
 from epiplan.report.charts.timeline import Line, Timeline
 from epiplan.report.wording.rows import tightest_first
-from epiplan.report.wording.terms import by_stem, percent
+from epiplan.report.wording.terms import by_stem, label_of, percent
 from epiplan.words import amount
 
 _MOST_DRIVERS, _MOST_ALTERNATIVES = 8, 3
@@ -15,15 +15,15 @@ _MOST_DRIVERS, _MOST_ALTERNATIVES = 8, 3
 def driver_panels(run: Reading) -> list[Spec]:
     """A ranking for each limit; of one with groups, for the group most at risk."""
     names = [tightest_first(entries)[0] for entries in by_stem(run.result["limits"]).values()]
-    return [_drivers(name, drivers) for name in names if (drivers := run.result["limits"][name].get("drivers"))]
+    return [_drivers(run, name, drivers) for name in names if (drivers := run.result["limits"][name].get("drivers"))]
 
 
-def _drivers(limit: str, drivers: list[Spec]) -> Spec:
+def _drivers(run: Reading, limit: str, drivers: list[Spec]) -> Spec:
     rows = [
         {
             "x": each["share"],
             "colour": BLUE,
-            "text": f"{each['parameter']}: {each['share']:.0%}, worse when {each['worse_when']}",
+            "text": f"{label_of(run.result, each['parameter'])}: {each['share']:.0%}, worse when {each['worse_when']}",
             "low": percent(each["risk_when_low"]),
             "high": percent(each["risk_when_high"]),
         }

@@ -36,7 +36,12 @@ def sheet(title: str, note: str, panels: Sequence[Spec], interactive: bool) -> S
     rows = rows or [
         [{**layer([{}], {"type": "text", "text": "There is nothing to draw."}), "width": WIDE, "height": 60}]
     ]
-    heading = {"text": _wrapped(title, 800, 20), "subtitle": _wrapped(note, 800, 13), "offset": 22, "frame": "bounds"}
+    heading = {
+        "text": _wrapped(title, 800, 20),
+        "subtitle": _wrapped(note, 800, 13, 10),
+        "offset": 22,
+        "frame": "bounds",
+    }
     return {
         "$schema": SCHEMA,
         "title": {**heading, "fontSize": 20, "subtitleFontSize": 13, "subtitlePadding": 8},
@@ -86,5 +91,5 @@ def _wrapped_legends(encoding: Spec, columns: int) -> Spec:
     return {**encoding, **{key: wrapped(encoding[key]) for key in listed if encoding[key]["type"] == "nominal"}}
 
 
-def _wrapped(text: str, width: float, size: float) -> list[str]:
-    return textwrap.wrap(text, int(width / (size * _LETTER_WIDTH)), max_lines=4, placeholder=" …") or [""]
+def _wrapped(text: str, width: float, size: float, most_lines: int = 4) -> list[str]:
+    return textwrap.wrap(text, int(width / (size * _LETTER_WIDTH)), max_lines=most_lines, placeholder=" …") or [""]

@@ -7,14 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.model.graph import Array
-from epiplan.report.charts.parts import extent, floats, number_axis
+from epiplan.report.charts.parts import extent, floats
 from epiplan.report.charts.reading import Reading
 from epiplan.report.charts.style import BLUE, DOTTED, GREY, PALETTE, Spec, look
 from epiplan.report.charts.timeline import Line
+from epiplan.report.wording.terms import label_of
 from epiplan.words import amount, listing
 
 _SHARED_AXIS = 12.0  # Lines share a panel while the highest is at most this many times the lowest.
 _MOST_PANELS = 12
+
+
+def quantity_panel(run: Reading, name: str) -> Spec:
+    """One compartment or curve alone, or one group of it."""
+    by = {**run.about["compartments"], **run.about["curves"]}.get(name)
+    return _grouped_curve(run, name, by) if by else _curve(run, name)
 
 
 def compartment_panels(run: Reading) -> list[Spec]:
@@ -29,7 +36,7 @@ def compartment_panels(run: Reading) -> list[Spec]:
 
 
 def _compartments(run: Reading, totals: dict[str, Array]) -> Spec:
-    timeline, y = run.timeline, number_axis("y")
+    timeline, y = run.timeline, run.axis(next(iter(totals)))
     lines = [Line(name, run.t, values, *look(at)) for at, (name, values) in enumerate(totals.items())]
     fans = [(fan, line.colour) for line in lines if (fan := run.fan(line.name)) is not None]
     layers = [timeline.band(run.t, low, high, y, colour) for (low, _, high), colour in fans]
@@ -40,7 +47,9 @@ def _compartments(run: Reading, totals: dict[str, Array]) -> Spec:
     elif resting and (grouped or not _limited(run)):  # Otherwise a limit's panel shows what the measures change.
         layers += [timeline.unnamed(replace(line, dash=DOTTED), y) for line in resting]
         notes.append(f"Dotted: {run.baseline_name.lower()}.")
-    title = f"Compartment{'s' if len(totals) > 1 else ''} {listing(list(totals), len(PALETTE))}"
+    labels = [label_of(run.result, name) for name in totals]
+    title = f"Compartment{'s' if len(totals) > 1 else ''} " * (labels == list(totals)) + listing(labels, len(PALETTE))
+    lines = [replace(each, name=label_of(run.result, each.name)) if each.name in totals else each for each in lines]
     return timeline.panel("compartments", title, " ".join(notes), [*layers, timeline.lines(lines, y)])
 
 
@@ -98,7 +107,7 @@ def curve_panels(run: Reading) -> list[Spec]:
 
 
 def _curve(run: Reading, name: str) -> Spec:
-    y, lines = number_axis("y"), [Line(run.name, run.t, floats(run.series[name]), BLUE)]
+    y, lines = run.axis(name), [Line(run.name, run.t, floats(run.series[name]), BLUE)]
     if run.baseline:
         rest = run.baseline["series"]
         lines.append(Line(run.baseline_name, floats(rest["t"]), floats(rest[name]), GREY, width=1.6))
@@ -110,17 +119,17 @@ def _curve(run: Reading, name: str) -> Spec:
         note = f"Not drawn where it is not a finite number. {note}".strip()
     elif low == high:
         note = f"Constant at {amount(low)}. {note}".strip()
-    return run.timeline.panel("curve", name, note, [*layers, run.timeline.lines(lines, y)])
+    return run.timeline.panel("curve", run.titled(name), note, [*layers, run.timeline.lines(lines, y)])
 
 
 def _grouped_curve(run: Reading, name: str, by: Sequence[str]) -> Spec:
     """A curve may be a rate or a share, which cannot be added up, so many groups are shown by their range."""
-    y, rows, labels = number_axis("y"), run.rows(run.series, name, by), run.labels(by)
+    y, rows, labels = run.axis(name), run.rows(run.series, name, by), run.labels(by)
     if len(labels) <= len(PALETTE):
         lines = [Line(label, run.t, row, *look(at)) for at, (label, row) in enumerate(zip(labels, rows, strict=True))]
-        return run.timeline.panel("curve", name, f"By {' and '.join(by)}.", [run.timeline.lines(lines, y)])
+        return run.timeline.panel("curve", run.titled(name), f"By {' and '.join(by)}.", [run.timeline.lines(lines, y)])
     layers = [
         run.timeline.band(run.t, rows.min(axis=0), rows.max(axis=0), y),
         run.timeline.lines([Line("Median group", run.t, np.median(rows, axis=0))], y),
     ]
-    return run.timeline.panel("curve", name, f"The median and the range of {len(labels):,} groups.", layers)
+    return run.timeline.panel("curve", run.titled(name), f"The median and the range of {len(labels):,} groups.", layers)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -104,6 +104,20 @@ class Timeline:
         spec = panel(kind, title, note, [*self._beyond(), *layers, *self._today(), cursor], height, wide)
         return {**spec, "params": [{"name": "moment", "value": None}]}
 
+    def _drawn(self, t: Array, *series: Array) -> Array:
+        """An index of the points to draw, of those that lie on the axis."""
+        inside = np.flatnonzero((t >= self.start - 1e-9) & (t <= self.end + 1e-9))
+        return inside[thinned(t[inside], *(each[inside] for each in series))]
+
+    def cut(self, t: Array, y: Array) -> tuple[Array, Array]:
+        """A line's corners, with one more where it enters the axis."""
+        later = t > self.start
+        return (
+            (np.append(self.start, t[later]), np.append(np.interp(self.start, t, y), y[later]))
+            if self.start > t[0]
+            else (t, y)
+        )
+
     def mark(self, t: float, text: str) -> list[Spec]:
         """An upright line, labelled above the chart, where no other line can cross the words."""
         rows = [{"x": self.places([t])[0], "text": text}]
@@ -133,7 +147,9 @@ class Timeline:
         """Lines, with dashed ones and then the first on top. Lines of one name look alike."""
         rows = []
         for place, line in enumerate(sorted(lines, key=lambda line: line.dash == SOLID)[::-1]):
-            kept = thinned(line.t, line.y)
+            t, values = self.cut(line.t, line.y)
+            line = replace(line, t=t, y=values)
+            kept = self._drawn(line.t, line.y)
             points = {"x": self.places(line.t[kept]), "y": listed(line.y[kept])}
             rows.append({"name": line.name, "place": place, "width": line.width, **points})
         named = {line.name: line for line in lines}
@@ -154,13 +170,13 @@ class Timeline:
 
     def unnamed(self, line: Line, y: Spec | None = None) -> Spec:
         """A line that is left out of the legend."""
-        kept = thinned(line.t, line.y)
+        kept = self._drawn(line.t, line.y)
         mark = {"type": "line", "color": line.colour, "strokeDash": list(line.dash), "strokeWidth": line.width}
         rows = [{"x": self.places(line.t[kept]), "y": listed(line.y[kept])}]
         return unpacked(rows, ["x", "y"], mark, x=self.x(), y=y or number_axis("y"))
 
     def dots(self, line: Line, y: Spec, shape: str = "circle", size: int = 34) -> Spec:
-        kept = thinned(line.t, line.y)
+        kept = self._drawn(line.t, line.y)
         points = zip(self.places(line.t[kept]), listed(line.y[kept]), strict=True)
         rows = [{"name": line.name, "x": x, "y": value} for x, value in points if value is not None]
         size = size if len(rows) <= 150 else size // 2
@@ -168,7 +184,7 @@ class Timeline:
         return layer(rows, mark, x=self.x(), y=y, tooltip=point_tips(self.x()))
 
     def band(self, t: Array, low: Array, high: Array, y: Spec, colour: str = BLUE, opacity: float = 0.18) -> Spec:
-        kept = thinned(t, low, high)
+        kept = self._drawn(t, low, high)
         rows = [{"x": self.places(t[kept]), "y": listed(low[kept]), "y2": listed(high[kept])}]
         mark = {"type": "area", "color": colour, "opacity": opacity, "clip": True}
         return unpacked(rows, ["x", "y", "y2"], mark, x=self.x(), y=y, y2={"field": "y2"})

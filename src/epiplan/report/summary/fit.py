@@ -1,22 +1,23 @@
 """The parts of a summary that tell of a fit."""
 
 from epiplan.report.summary.layout import bullets, section, table
-from epiplan.report.wording.evidence import forecasts, interval
+from epiplan.report.wording.evidence import estimate_rows, forecasts, interval
 from epiplan.report.wording.terms import Content, clock_of
 from epiplan.words import amount, counted
 
-_LATEST, _MOST_SERIES_IN_FULL = 5, 4
+_LATEST, _MOST_SERIES_IN_FULL, _MOST_SERIES = 5, 4, 12
 
 
 def fit_sections(result: Content) -> list[str]:
     """Another command shows only each series' last row: enough to see whether the model starts from where we are."""
     if not result.get("fit"):
         return []
-    estimates = [(name, amount(each["value"]), interval(each)) for name, each in result["fit"].items()]
+    estimates = estimate_rows(result)
     in_full = result["command"] == "fit" and len(result["observations"]) <= _MOST_SERIES_IN_FULL
+    brief = result["command"] == "fit" or len(result["observations"]) <= _MOST_SERIES
     return [
         *section("Fitted parameters", table([("", "Estimate", "95% interval"), *estimates], right=[1])),
-        *section("Latest observations", _latest(result, _LATEST if in_full else 1)),
+        *section("Latest observations", _latest(result, _LATEST if in_full else 1) if brief else []),
         *section("Forecast", bullets(forecasts(result))),
     ]
 

@@ -4,6 +4,8 @@ import textwrap
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
+from epiplan.report.wording.section import Section
+
 WIDTH = 100
 _INDENT = "  "
 
@@ -41,6 +43,14 @@ def _width(text: str) -> int:
 
 def section(heading: str, lines: list[str]) -> list[str]:
     return ["", " ".join(heading.split()), *lines] if lines else []
+
+
+def laid_out(sections: Iterable[Section]) -> list[str]:
+    lines = []
+    for each in sections:
+        rows = table([each.heads, *each.rows], right=range(1, len(each.heads))) if each.rows else []
+        lines += section(each.heading, [*bullets(each.sentences), *rows])
+    return lines
 
 
 def shortened(text: str, most: int = 48) -> str:

@@ -4,7 +4,8 @@ from itertools import groupby
 
 from epiplan.report import wording
 from epiplan.report.summary.fit import fit_sections
-from epiplan.report.summary.layout import bullets, paragraph, section, shortened, table
+from epiplan.report.summary.layout import bullets, laid_out, paragraph, section, shortened, table
+from epiplan.report.wording.sections import closing_sections
 from epiplan.report.wording.terms import Content, differs_from_baseline
 
 
@@ -16,6 +17,7 @@ def run_sections(result: Content) -> list[str]:
         *_measures(result),
         *section("Figures", _figures(result, compared)),
         *section("Limits", _limits(result, compared)),
+        *laid_out(closing_sections(result)),
         *section("Uncertainty", bullets(wording.risks(result))),
         *section("Feedback", bullets(wording.steering(result))),
         *section("Worth knowing", bullets(wording.trade_offs(result))),
@@ -25,12 +27,13 @@ def run_sections(result: Content) -> list[str]:
 
 def _measures(result: Content) -> list[str]:
     stages = wording.stages(result)
-    if result["command"] != "plan" and all(stage.text == "at 0" for stage in stages):
+    if result["command"] != "plan" and all(stage.text in ("at 0", "no measures") for stage in stages):
         return []
     lines = []
     for label, own in groupby(stages, lambda stage: stage.label):
+        central = " in the central future" * bool(result.get("stage_chances"))
         lines += section(
-            f"Control {label}" if label in result["controls"] else label,
+            (f"Control {label}" if label in result["controls"] else label) + central,
             table([(stage.period, stage.text) for stage in own]),
         )
     rules = bullets(wording.rules(result))
@@ -53,7 +56,7 @@ def _figures(result: Content, compared: bool) -> list[str]:
 def _limits(result: Content, compared: bool) -> list[str]:
     lines, resting = [], wording.baseline_name(result).lower()
     for row in wording.limit_rows(result):
-        lines += paragraph(f"{row.name} ({row.rule}) {'holds' if row.holds else 'is BROKEN'}", "  ", "    ")
+        lines += paragraph(f"{row.label} ({row.rule}) {'holds' if row.holds else 'is BROKEN'}", "  ", "    ")
         details = [row.margin, *([f"with {resting}: {row.baseline}"] if compared and row.baseline else [])]
         lines += [line for detail in details for line in paragraph(detail, "    ", "      ")]
     return lines

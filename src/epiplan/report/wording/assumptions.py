@@ -49,6 +49,14 @@ def assumptions(result: Content) -> list[Assumption]:
         Assumption("Limits", name, _limit(limit, written["limits"][name], clock))
         for name, limit in about["limits"].items()
     ]
+    rows += [Assumption("Drift", name, as_written(value)) for name, value in written.get("drift", {}).items()]
+    rows += [
+        Assumption("Delays, stays and additions", each["name"], _expansion(each))
+        for each in result.get("expansions") or []
+    ]
+    for name, each in (about.get("labels") or {}).items():
+        text = (each.get("label") or "") + (f" ({each['unit']})" if each.get("unit") else "")
+        rows.append(Assumption("Labels", name, f"{text}. {each['note']}" if each.get("note") else text))
     for table in ("uncertainty", "fit", "feedback"):
         for key, value in written.get(table, {}).items():
             named = value.items() if key in ("parameters", "series", "reports") else [(key, value)]
@@ -57,6 +65,10 @@ def assumptions(result: Content) -> list[Assumption]:
         text = f"{counted(read['rows'], 'row')}, from {clock.when(read['first'])} to {clock.when(read['last'])}"
         rows.append(Assumption("Data", name, text))
     return rows
+
+
+def _expansion(each: Content) -> str:
+    return each["description"] + (f"; {counted(each['states'], 'hidden state')}" if each["states"] else "")
 
 
 def as_written(value: Any) -> str:

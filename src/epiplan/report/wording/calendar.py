@@ -1,6 +1,6 @@
 """The plan as a few stages with dates, and standing rules in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.model.clock import Clock
 from epiplan.model.graph import Array
 from epiplan.report.wording import shapes
-from epiplan.report.wording.terms import Content, by_stem, clock_of, group, on, scenario_of, stem
+from epiplan.report.wording.terms import Content, by_stem, clock_of, group, in_unit, label_of, on, scenario_of, stem
 from epiplan.words import amount, listing
 
 TOLD_ONE_BY_ONE = 3  # So few groups each have their own stages.
@@ -33,11 +33,14 @@ class Stage:
 
 def stages(result: Content) -> list[Stage]:
     """The stages of every control in turn. A control with many groups is told by its average over them."""
-    found = []
-    for name, courses in by_stem(result.get("controls") or {}).items():
+    found, clock = [], clock_of(result)
+    for name, courses in by_stem({} if result.get("regions") else result.get("controls") or {}).items():
         about = result["about"]["controls"][name]
         label = about["label"] or name
         edges, values = on_one_grid(courses)
+        if result.get("forecasts"):  # the years of data before a weekly plan are no part of it
+            past = int(np.searchsorted(edges, clock.today, side="right")) - 1
+            edges, values = np.append(clock.today, edges[past + 1 :]), values[:, past:]
         if len(courses) > 1 and not np.ptp(values, axis=0).any():
             told = [(name, f"{label}, in every group", values[0])]
         elif len(courses) > TOLD_ONE_BY_ONE:
@@ -46,8 +49,16 @@ def stages(result: Content) -> list[Stage]:
             labels = [f"{label}, {group(entry)}" if group(entry) else label for entry in courses]
             told = list(zip(courses, labels, values, strict=True))
         for control, heading, course in told:
-            found += _stages(control, heading, edges, course, about, clock_of(result))
+            found += [_named(each, result) for each in _stages(control, heading, edges, course, about, clock)]
     return found
+
+
+def _named(stage: Stage, result: Content) -> Stage:
+    named = result["about"]["controls"][stem(stage.control)].get("stages") or {}
+    name = next((name for name, level in named.items() if stage.text == f"at {amount(level)}"), None)
+    if name or (named and stage.text == "at 0"):
+        return replace(stage, text=f"{name}, {stage.text}" if name else "no measures")
+    return stage
 
 
 def on_one_grid(courses: Content) -> tuple[Array, Array]:
@@ -79,6 +90,8 @@ def _stages(control: str, label: str, edges: Array, values: Array, about: Conten
 
 def rules(result: Content) -> list[str]:
     """What the stages leave unsaid: each trigger's standing rule, and which groups get the most of a control."""
+    if result.get("regions"):
+        return []
     sentences = []
     for name, choice in (result.get("choices") or {}).items():
         if isinstance(choice, dict) and choice.get("tiers"):
@@ -94,12 +107,14 @@ def _trigger(name: str, tiers: list[Content], result: Content) -> list[str]:
     written = scenario_of(result)["controls"][stem(name)]
     label = f"{about['label'] or name}, {group(name)}" if group(name) else about["label"] or name
     every = clock.unit if about["every"] == 1 else clock.span(about["every"])
-    sentences = [f"The rule for {label}: look at {written['signal']} every {every}."]
+    signal = str(written["signal"])
+    told = signal if label_of(result, signal) == signal else f'"{label_of(result, signal)}"'
+    sentences, later = [f"The rule for {label}: look at {told} every {every}."], "A change takes effect {} later."
     for below, tier in zip([None, *tiers], tiers, strict=False):
-        lower = f"step down to {amount(below['level'])}" if below else "lift it"
-        on, off = amount(tier["on"]), amount(tier.get("off", tier["on"]))
-        sentences.append(f"At {on} or more, go to {amount(tier['level'])}; below {off}, {lower}.")
-    for key, words in (("hold", "A tier stays at least {}."), ("delay", "A change takes effect {} later.")):
+        lower = f"step down to {below.get('name') or amount(below['level'])}" if below else "lift it"
+        on, off = (in_unit(result, signal, value) for value in (tier["on"], tier.get("off", tier["on"])))
+        sentences.append(f"At {on} or more, go to {tier.get('name') or amount(tier['level'])}; below {off}, {lower}.")
+    for key, words in (("hold", "A tier stays at least {}."), ("delay", later), ("notice", later)):
         if value := written.get(key):
             value = result["about"]["parameters"].get(value) or value
             sentences.append(words.format(f"{value} {clock.unit}s" if isinstance(value, str) else clock.span(value)))
@@ -117,12 +132,15 @@ def _allocation(label: str, courses: Content, clock: Clock) -> list[str]:
     sentence = f"{label}: on average highest in {most}"
     idle = [names[row] for row in order if np.abs(values[row]).max() <= 1e-6 * np.abs(values).max()]
     sentence += (
-        f"; never used in {listing(idle, 4)}."
+        f"; never used in {listing(idle, len(idle)) if len(idle) <= 6 else f'{len(idle):,} groups'}."
         if idle
         else f"; lowest in {names[order[-1]]} ({amount(means.min(), 2)})."
     )
     opening = int(np.argmax(np.abs(values).max(axis=0) > 1e-3 * np.abs(values).max()))
     first = [names[row] for row in order if values[row, opening] > 0.5 * values[:, opening].max()]
     if 0 < len(first) < len(names):
-        sentence += f" First, {on(clock, edges[opening])}, come {listing(first)}."
+        sentence += (
+            f" First, {on(clock, edges[opening])}, come "
+            f"{listing(first) if len(first) <= 6 else f'{len(first):,} groups'}."
+        )
     return [sentence]

@@ -1,10 +1,10 @@
 """How a result was come by, in sentences: its draws, its controller, and how well its fit forecasts."""
 
 from epiplan.report.wording.rows import tightest_first
-from epiplan.report.wording.terms import Content, by_stem, clock_of, known, percent
+from epiplan.report.wording.terms import Content, by_stem, clock_of, in_unit, known, label_of, percent, with_unit
 from epiplan.words import amount, counted, listing
 
-_MOST_DRIVERS = 3
+_MOST_DRIVERS, _MOST_GROUPS = 3, 6
 _CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control", "rule": "The stated rule"}
 
 
@@ -22,13 +22,15 @@ def risks(result: Content) -> list[str]:
         name = tightest_first(entries)[0]
         drivers = [each for each in entries[name].get("drivers", [])[:_MOST_DRIVERS] if each["share"] >= 0.02]
         if drivers and 0 < entries[name]["risk"] < 1:
-            sentences.append(f"The risk to {name} depends most on {listing([_driver(each) for each in drivers])}.")
+            sentences.append(
+                f"The risk to {name} depends most on {listing([_driver(result, each) for each in drivers])}."
+            )
     return sentences
 
 
-def _driver(driver: Content) -> str:
+def _driver(result: Content, driver: Content) -> str:
     low, high = (percent(driver[key], 3) for key in ("risk_when_low", "risk_when_high"))
-    return f"{driver['parameter']} ({low} in its lowest fifth, {high} in its highest)"
+    return f"{label_of(result, driver['parameter'])} ({low} in its lowest fifth, {high} in its highest)"
 
 
 def steering(result: Content) -> list[str]:
@@ -64,6 +66,24 @@ def forecasts(result: Content) -> list[str]:
             f"Its 95% range holds {inside}."
         )
     return sentences
+
+
+def estimate_rows(result: Content) -> list[tuple[str, str, str]]:
+    """Each fitted parameter with its interval. Outside `fit`, one with many groups is told by its median group."""
+    rows = []
+    for name, entries in by_stem(result["fit"]).items():
+        if len(entries) > _MOST_GROUPS and result["command"] != "fit":
+            values = sorted(each["value"] for each in entries.values())
+            low, middle, high = (in_unit(result, name, values[at]) for at in (0, len(values) // 2, -1))
+            rows.append((with_unit(result, name), middle, f"groups range from {low} to {high}"))
+            continue
+        for entry, each in entries.items():
+            bounded = known(each["low"]) and known(each["high"])
+            ends = (
+                " to ".join(in_unit(result, name, each[key]) for key in ("low", "high")) if bounded else interval(each)
+            )
+            rows.append((with_unit(result, entry), in_unit(result, name, each["value"]), ends))
+    return rows
 
 
 def interval(estimate: Content, keys: tuple[str, str] = ("low", "high")) -> str:

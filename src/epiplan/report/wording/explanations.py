@@ -19,7 +19,7 @@ def trade_offs(result: Content) -> list[str]:
     """Prices, what simplicity and delay cost, and the alternatives."""
     if "runs" in result or "about" not in result:
         return []
-    parts = (_prices, _simplicity, _uniform, _delay, _alternatives)
+    parts = (_prices, _fixed_course, _simplicity, _uniform, _delay, _alternatives)
     return [sentence for part in parts for sentence in part(result)]
 
 
@@ -51,11 +51,27 @@ def _prices(result: Content) -> list[str]:
     return sentences
 
 
+def _fixed_course(result: Content) -> list[str]:
+    if not (fixed := result.get("fixed_course")):
+        return []
+    if fixed["objective"] is None:
+        return ["No single order, fixed now for all futures, was found that holds."]
+    return [
+        f"One order, fixed now for all futures, would score {amount(fixed['objective'])} against this rule's "
+        f"{amount(result['objective'])}."
+    ]
+
+
 def _simplicity(result: Content) -> list[str]:
     free, objective = result.get("free_objective"), result.get("objective")
     if free is None or objective is None or result["status"] != "ok":
         return []
     cost = (free - objective) if _maximizing(result) else (objective - free)
+    if cost < -1e-2 * abs(objective) and result.get("stage_chances"):
+        return [
+            f"Any course fixed now, however finely graded, would score {amount(free)}: a rule does better, "
+            "since it waits to see."
+        ]
     if cost <= 1e-3 * abs(objective):
         return [f"Simplicity costs nothing: a plan free to change at every decision scores {amount(free)}."]
     opening = (

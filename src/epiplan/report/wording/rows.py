@@ -11,11 +11,15 @@ from epiplan.report.wording.terms import (
     change,
     clock_of,
     group,
+    in_unit,
     known,
+    label_of,
     moment,
     on,
     percent,
     scenario_of,
+    unit_of,
+    with_unit,
 )
 from epiplan.words import amount, listing
 
@@ -45,9 +49,12 @@ class LimitRow:
     state: str
     margin: str
     baseline: str
+    label: str
 
 
 def objective_name(result: Content) -> str:
+    if label_of(result, "objective") != "objective":
+        return with_unit(result, "objective")
     objective = result["about"]["objective"]
     return f"Objective: {' '.join(objective['expression'].split())}" if objective else "Objective"
 
@@ -57,8 +64,9 @@ def figure_rows(result: Content) -> list[FigureRow]:
     baseline, spreads, rows = result.get("baseline") or {}, result.get("uncertainty") or {}, []
     if result.get("objective") is not None:
         value, other = result["objective"], baseline.get("objective")
-        spread = _spread(spreads.get("objective"), amount)
-        rows.append(FigureRow(objective_name(result), amount(value), amount(other), change(value, other), spread))
+        shown = partial(in_unit, result, "objective")
+        spread = _spread(spreads.get("objective"), shown)
+        rows.append(FigureRow(objective_name(result), shown(value), shown(other), change(value, other), spread))
     gathered = by_stem(result.get("figures") or {})
     for name, entries in sorted(gathered.items(), key=lambda pair: len(pair[1]) > 1):
         text = partial(figure_text, result, name)
@@ -66,7 +74,7 @@ def figure_rows(result: Content) -> list[FigureRow]:
             value, other = entries[entry], baseline.get("figures", {}).get(entry)
             difference = "" if is_moment(result, name) else change(value, other)
             spread = _spread(spreads.get("figures", {}).get(entry), text)
-            rows.append(FigureRow(entry + remark, text(value), text(other), difference, spread))
+            rows.append(FigureRow(with_unit(result, entry) + remark, text(value), text(other), difference, spread))
     return rows
 
 
@@ -89,7 +97,7 @@ def is_moment(result: Content, figure: str) -> bool:
 
 def figure_text(result: Content, figure: str, value: float | None) -> str:
     if not is_moment(result, figure):
-        return amount(value)
+        return in_unit(result, figure, value)
     return "never" if value is None or not known(value) else moment(clock_of(result), value)
 
 
@@ -108,7 +116,8 @@ def limit_rows(result: Content) -> list[LimitRow]:
             margin = _margins(part, about, result)
             baseline = _at_rest({entry: resting[entry] for entry in part if entry in resting}, result)
             shown, rule = name if len(part) > 1 else next(iter(part)), " ".join(about["rule"].split())
-            rows.append(LimitRow(shown, rule, holds, "holds" if holds else "broken", margin, baseline))
+            label = label_of(result, shown, "limits.")
+            rows.append(LimitRow(shown, rule, holds, "holds" if holds else "broken", margin, baseline, label))
     return rows
 
 
@@ -137,23 +146,24 @@ def _margin(entry: Content, about: Content, result: Content) -> str:
     worst, bound = entry["worst"], entry["bound"]
     when = f" {on(clock_of(result), entry['at'])}" if about["every_moment"] and known(entry["at"]) else ""
     verb = "comes to" if not about["every_moment"] else "reaches" if about["sense"] == "<=" else "falls to"
-    left, right = _told_apart(worst, bound)
+    quantity = about["rule"].split(about["sense"])[0].strip()
+    left, right = _told_apart(worst, bound, percent if unit_of(result, quantity) == "share" else amount)
     if entry.get("risk") is not None:
         return f"{_risk(entry, result)}{_allowance(entry)}; the central run {verb} {left}{when}, against {right}"
     if entry["holds"] and is_binding(entry):
-        return f"{verb} its bound of {amount(bound)}{when}"
+        return f"{verb} its bound of {in_unit(result, quantity, bound)}{when}"
     if not known(worst) or not known(bound):
         return f"is not a finite number{when}"
     gap = percent(abs(worst - bound) / abs(bound)) if bound else amount(abs(worst))
     return f"{verb} {left}{when}, {gap} {'over' if worst > bound else 'under'} its bound of {right}"
 
 
-def _told_apart(worst: float | None, bound: float | None) -> tuple[str, str]:
+def _told_apart(worst: float, bound: float, text: Callable[[float, int], str]) -> tuple[str, str]:
     """With as many digits as it takes to see which is larger."""
-    for digits in (4, 6, 8):
-        if amount(worst, digits) != amount(bound, digits):
-            return amount(worst, digits), amount(bound, digits)
-    return amount(worst), amount(bound)
+    if not (known(worst) and known(bound)):
+        return amount(worst), amount(bound)
+    digits = next((digits for digits in (4, 6, 8) if text(worst, digits) != text(bound, digits)), 4)
+    return text(worst, digits), text(bound, digits)
 
 
 def _risk(entry: Content, result: Content) -> str:

@@ -11,6 +11,7 @@ from epiplan.model.clock import SAME_MOMENT, Clock
 from epiplan.words import amount
 
 Content = Mapping[str, Any]
+_WHOLE = ("people", "beds", "doses")
 
 
 def clock_of(result: Content) -> Clock:
@@ -35,6 +36,42 @@ def by_stem(entries: Content) -> dict[str, dict[str, Any]]:
     for name, entry in entries.items():
         gathered.setdefault(stem(name), {})[name] = entry
     return gathered
+
+
+def label_of(result: Content, name: str, table: str = "") -> str:
+    """The words of [labels] for a name, then its group; or else the name. `table` is "limits." for a limit."""
+    words = _label(result, table + stem(name)).get("label")
+    return name if not words else f"{words}, {group(name)}" if group(name) else words
+
+
+def unit_of(result: Content, name: str) -> str:
+    return _label(result, stem(name)).get("unit") or ""
+
+
+def _label(result: Content, key: str) -> Content:
+    return (result.get("about", {}).get("labels") or {}).get(key) or {}
+
+
+def with_unit(result: Content, name: str) -> str:
+    """As in "Deaths (people)". A share's numbers carry their own sign."""
+    label, unit = label_of(result, name), unit_of(result, name)
+    return f"{label} ({unit})" if unit and unit != "share" and unit.casefold() not in label.casefold() else label
+
+
+def in_unit(result: Content, name: str, value: float | None, digits: int = 4) -> str:
+    """A share in percent, and people or beds whole."""
+    unit = unit_of(result, name)
+    if value is None or not known(value):
+        return amount(value)
+    if unit == "share":
+        return percent(value, digits - 1)
+    return amount(round(value) if unit in _WHOLE and abs(value) >= 10 else value, max(digits, 3))
+
+
+def limited(result: Content, limit: str) -> str:
+    """The left side of a limit, as written."""
+    about = result["about"]["limits"][stem(limit)]
+    return str(about["rule"].split(about["sense"])[0].strip())
 
 
 def known(value: float | None) -> bool:

@@ -2,7 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
+from epiplan.records.warning import SERIOUS, most_serious_first
+from epiplan.report.wording.forecasting import outlook, record
 from epiplan.report.wording.terms import Content, baseline_name, by_stem, differs_from_baseline
 from epiplan.words import counted, listing
 
@@ -16,6 +19,7 @@ _NONE = {
     "local": "No plan was found that keeps within the limits, though it is not proven that none exists.",
     "heuristic": "The search found no plan that keeps within the limits, though it is not proven that none exists.",
 }
+_MOST_DOUBTS = 3
 _OUTCOMES = {"ok": "within the limits", "breached": "over a limit", "infeasible": "with no plan that holds"}
 
 
@@ -32,11 +36,20 @@ def verdict(result: Content) -> str:
     if command == "check":
         doubts = len(result["warnings"])
         return f"The scenario is valid{f''', with {counted(doubts, 'warning')}''' if doubts else ''}."
+    if command == "forecast":
+        return outlook(result)
+    if command == "backtest":
+        return record(result["scores"])
     if command == "fit":
         observed = sum(len(series["t"]) for series in result.get("observations", {}).values())
         observed -= result.get("holdout", {}).get("count", 0)
         return f"Estimated {listing(list(result['fit']))} from {counted(observed, 'observation')}."
     return _of_plan(result) if command == "plan" else _of_run(result)
+
+
+def doubts(result: Content, codes: Sequence[str] = SERIOUS[:4]) -> list[Content]:
+    """The warnings that a reader must see before any figure."""
+    return [each for each in most_serious_first(result.get("warnings", [])) if each.code in codes][:_MOST_DOUBTS]
 
 
 def remedies(result: Content) -> str:
@@ -48,6 +61,13 @@ def remedies(result: Content) -> str:
 
 def _of_plan(result: Content) -> str:
     optimality = result.get("optimality") or ""
+    if result.get("regions"):
+        failing = sum(not each["holds"] for each in result["regions"])
+        return (
+            f"In {counted(failing, 'region')} no plan was found within the accepted risk."
+            if failing
+            else "Every region's plan holds within the accepted risk."
+        )
     if result["status"] == "infeasible":
         opening = _NONE.get(optimality, _NONE["local"])
         return f"{opening} This is the plan that breaks them least; it still breaks {_broken(result)}."

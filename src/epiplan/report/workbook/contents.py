@@ -6,9 +6,12 @@ from typing import Any
 
 from epiplan.model.clock import Clock
 from epiplan.report import wording
-from epiplan.report.tables import Table, from_rows, runs_table, series_table
+from epiplan.report.tables import Table, forecast_table, from_rows, runs_table, series_table
 from epiplan.report.wording.assumptions import assumptions
 from epiplan.report.wording.calendar import on_one_grid
+from epiplan.report.wording.decisions import what_to_do
+from epiplan.report.wording.section import Section
+from epiplan.report.wording.sections import closing_sections, leading_sections
 from epiplan.report.wording.terms import Content, differs_from_baseline, stem
 from epiplan.report.workbook.writing import Block
 
@@ -21,10 +24,14 @@ def sheets(result: Content) -> dict[str, list[Block]]:
         return _of_runs(result)
     warnings = [f"Warning: {warning['message']}" for warning in result.get("warnings", [])]
     parts = (wording.rules, wording.risks, wording.steering, wording.forecasts, wording.explanations)
-    sentences = [wording.verdict(result), *(sentence for part in parts for sentence in part(result)), *warnings]
+    told = (sentence for part in parts for sentence in part(result))
+    sentences = [wording.verdict(result), *what_to_do(result), *told, *warnings]
     title = result["about"]["title"] or "epiplan"
+    sections = [*leading_sections(result), *closing_sections(result)]
     return {
         "Summary": [title, *sentences, _stages(result), _figures(result), _limits(result), _estimates(result)],
+        "Findings": [block for each in sections for block in _blocks(each)],
+        "Forecast": [forecast_table(result)] if result.get("forecasts") else [],
         "Schedule": [from_rows(_schedule(result))],
         "Series": [_dated(series_table(result))] if "series" in result else [],
         "Baseline": [_dated(result["baseline"]["series"])] if differs_from_baseline(result) else [],
@@ -32,6 +39,11 @@ def sheets(result: Content) -> dict[str, list[Block]]:
         "Decisions": [_decisions(result)],
         "Assumptions": [from_rows(_assumptions(result))],
     }
+
+
+def _blocks(section: Section) -> list[Block]:
+    columns = dict(zip(section.heads, map(list, zip(*section.rows, strict=True)), strict=False))
+    return [section.heading, *section.sentences, columns]
 
 
 def _of_runs(result: Content) -> dict[str, list[Block]]:

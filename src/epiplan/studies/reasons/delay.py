@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from epiplan import progress
-from epiplan.model.clock import edges
+from epiplan.model.clock import DAYS_IN, edges
 from epiplan.model.control import Control, Fixed
 from epiplan.model.problem import Problem
 from epiplan.records.outcome import Figures
@@ -63,7 +63,14 @@ def delay_keys(
     while too_late - latest > 1:
         middle = (latest + too_late) // 2
         latest, too_late = (middle, too_late) if outcome(middle) else (latest, middle)
-    shown = sorted({0, *np.linspace(first if first < latest else 0, latest, _POINTS).round().astype(int).tolist()})
+    week = np.flatnonzero(np.array(times) > times[0] + 7 / DAYS_IN[problem.clock.unit] - 1e-6)[:1]
+    shown = sorted(
+        {
+            0,
+            *week[week <= latest].tolist(),
+            *np.linspace(first if first < latest else 0, latest, _POINTS).round().astype(int).tolist(),
+        }
+    )
     costs = [
         {"start": times[index], "objective": found[0], "figures": found[1]}
         for index in shown

@@ -19,7 +19,11 @@ from epiplan.scenario.scenario import Scenario
 
 VERBS = ("plan", "simulate", "control", "fit")
 # The parts into which a backtest, or a plan for many regions, is split: each one's module.
-_PARTS = {"hindcast": "epiplan.studies.forecasting", "plan_region": "epiplan.studies.regions"}
+_PARTS = {
+    "hindcast": "epiplan.studies.forecasting",
+    "plan_region": "epiplan.studies.regions",
+    "replan": "epiplan.studies.reasons.replanning",
+}
 
 Row = dict[str, Any]
 Contents = Sequence[Any] | Mapping[int, Any]

@@ -18,7 +18,16 @@ from epiplan.studies.starting.request import COUNTS, DISEASES, USUAL_NOTICE, USU
 from epiplan.words import counted, listing
 
 _DAYS_AHEAD, _ORIGINS, _HOLD = 120, 12, 14
-_BY_REGION = ("R", "immune", "seed", "winter", "spring", "share", "detected")  # the other assumptions are common
+_BY_REGION = (
+    "R",
+    "immune",
+    "seed",
+    "winter",
+    "spring",
+    "caution",
+    "share",
+    "detected",
+)  # the other assumptions are common
 _TOPS = {"admissions": 0.4, "occupancy": 2, "cases": 12}  # the highest threshold worth trying, for each bed and day
 
 
@@ -26,7 +35,7 @@ def drafted(request: StartRequest, files: Files, folder: Path) -> str:
     """The scenario's text, for a file in `folder`. It has been read back and checked."""
     request.check()
     found = summarised(request, files)
-    template = read_document(f"{BUILT_IN}{request.disease}.toml", files).data
+    template = with_bases(read_document(source := f"{BUILT_IN}{request.disease}.toml", files), source, files).data
 
     def text(name: Callable[[str], str], remarks: list[str]) -> str:
         opening = [f"# {line}" for each in remarks for line in textwrap.wrap(" ".join(each.split()), 116)]
@@ -85,7 +94,7 @@ def _lines(request: StartRequest, found: DataSummary, template: Json, name: Call
     assert request.disease and request.counts
     by: Json = {"by": "region"} if found.regions else {}
     yield f"title = {inline(f'{DISEASES[request.disease]}, from {Path(request.data).name}')}"
-    yield f"notes = {inline('What is coming' + (', and what is the least to announce this week?' if request.beds else '?'))}"
+    yield f'notes = "What is coming{", and what is the least to announce this week" * bool(request.beds)}?"'
     yield f"base = {inline(f'{BUILT_IN}{request.disease}.toml')}"
     yield from (
         "",
@@ -155,7 +164,8 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
     for stage, cut in request.rising_stages.items():
         yield f"  {inline({'name': stage, 'level': cut, 'on': {'min': 0, 'max': f'{top:g} * beds'}})},"
     yield "]"
-    yield f'enacted = {inline([list(each) for each in request.dated_stages()])}  # What took effect, as [date, "stage"] or [date, "none"].'
+    enacted = inline([list(each) for each in request.dated_stages()])
+    yield f'enacted = {enacted}  # What took effect, as [date, "stage"] or [date, "none"].'
     yield from (
         "",
         "[objective]",

@@ -1,0 +1,82 @@
+"""Forecasts as fan charts over the reports, and past forecasts over what happened."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan.records.forecast import LEVELS
+from epiplan.report.charts.parts import floats, number_axis
+from epiplan.report.charts.style import BLACK, BLUE, ORANGE, Spec
+from epiplan.report.charts.timeline import Line, Timeline
+from epiplan.report.wording.forecasting import series_name
+from epiplan.report.wording.terms import Content, clock_of
+
+_MOST_SERIES, _MOST_FANS = 12, 30
+_PAST = 5  # times as much of the past is shown as of the future
+_P5, _P25, _P50, _P75, _P95 = np.searchsorted(LEVELS, [0.05, 0.25, 0.5, 0.75, 0.95]).tolist()
+
+
+def _entry(forecast: Content) -> str:
+    return forecast["target"] + ("" if forecast["location"] == "all" else f"[{forecast['location']}]")
+
+
+def _largest(forecasts: list[Content]) -> list[str]:
+    sizes = {_entry(each): float(np.max(each["quantiles"][-1][_P50])) for each in forecasts}
+    return sorted(sizes, key=lambda name: -sizes[name])[:_MOST_SERIES] if len(sizes) > _MOST_SERIES else list(sizes)
+
+
+def _fan(
+    timeline: Timeline, forecast: Content, y: Spec, colour: str, last: tuple[float, float] | None = None
+) -> list[Spec]:
+    """The fan opens from `last`, the newest report, if that is given."""
+    t, quantiles = floats(forecast["t"]), floats(forecast["quantiles"]).T
+    if last:
+        t, quantiles = np.append(last[0], t), np.column_stack([np.full(len(quantiles), last[1]), quantiles])
+    return [
+        timeline.band(t, quantiles[_P5], quantiles[_P95], y, colour),
+        timeline.band(t, quantiles[_P25], quantiles[_P75], y, colour, 0.28),
+        timeline.unnamed(Line("Median", t, quantiles[_P50], colour), y),
+    ]
+
+
+def fan_panels(result: Content) -> list[Spec]:
+    forecasts, clock, panels = result.get("forecasts") or [], clock_of(result), []
+    by_entry = {_entry(each): each for each in forecasts}
+    for name in _largest(forecasts):
+        forecast, rows, y = by_entry[name], result["observations"][name], number_axis("y")
+        t, observed, end = floats(rows["t"]), floats(rows["observed"]), float(forecast["t"][-1])
+        room = 0.1 * (end - t[-1])
+        timeline = Timeline(
+            replace(clock, length=end + room), end + room, max(t[0], t[-1] - _PAST * (end - t[-1])) - room
+        )
+        layers = [
+            *_fan(timeline, forecast, y, BLUE, (t[-1], observed[-1])),
+            timeline.dots(Line("Reported", t, observed, BLACK), y),
+        ]
+        note = "Dots: reported. Line: the median forecast. Bands: where 50% and 90% of reports should fall."
+        note += " Measures stay as they are." * (result["command"] == "plan")
+        note += f" One of the {_MOST_SERIES} largest of {len(forecasts):,} series." * (len(forecasts) > _MOST_SERIES)
+        panels.append(timeline.panel("forecast", series_name(forecast), note, layers, 220, wide=len(forecasts) <= 4))
+    return panels
+
+
+def backtest_panels(result: Content) -> list[Spec]:
+    clock, panels = clock_of(result), []
+    for name in _largest(result["forecasts"]):
+        own, rows = [each for each in result["forecasts"] if _entry(each) == name], result["reports"][name]
+        first, last = float(own[0]["t"][0]), float(own[-1]["t"][-1])
+        room, y = 0.05 * (last - first) + 1, number_axis("y")
+        timeline = Timeline(replace(clock, length=last + room, today=0.0), last + room, first - 2 * room)
+        # Fans that overlap by more than half cannot be told apart.
+        spacing = (own[-1]["origin"] - own[0]["origin"]) / max(len(own) - 1, 1) or 1.0
+        stride = max(-(-len(own) // _MOST_FANS), int((own[0]["t"][-1] - own[0]["origin"]) / spacing / 1.3), 1)
+        fans = [
+            layer for at, each in enumerate(own[::stride]) for layer in _fan(timeline, each, y, (BLUE, ORANGE)[at % 2])
+        ]
+        dots = timeline.dots(Line("Reported", floats(rows["t"]), floats(rows["observed"]), BLACK), y, size=22)
+        note = (
+            f"Dots: the counts as they stand now. Fans: 50% and 90% intervals, of {len(own[::stride])} of the "
+            f"{len(own)} forecasts."
+        )
+        panels.append(timeline.panel("backtest", series_name(own[0]), note, [*fans, dots], 240, wide=True))
+    return panels
