@@ -49,7 +49,7 @@ def suggest(found: str, valid: Iterable[str], what: str = "names") -> str:
     """A hint that offers the nearest valid name, or else lists some."""
     import difflib
 
-    names = list(valid)
+    names = [name for name in valid if name != found]
     by_folded = {name.casefold(): name for name in names}
     nearest = difflib.get_close_matches(found.casefold(), by_folded, n=1, cutoff=0.5)
     if nearest:

@@ -11,8 +11,7 @@ import pytest
 from fitting.outbreaks import scenario, series, sir, values
 
 import epiplan
-from epiplan import progress
-from epiplan.inference import cache
+from epiplan import cache, progress
 from epiplan.scenario.files import EXAMPLES
 from epiplan.studies.fitting import frozen_toml
 from epiplan.studies.preparing import prepare

@@ -98,3 +98,11 @@ def test_other_events_are_refused_by_name(clock, trigger, sets, words):
     clock.event(trigger, sets)
     with pytest.raises(InputError, match=rf"model.xml:\d+: event 'e1': .*{words}"):
         clock.text()
+
+
+@pytest.mark.parametrize("formula", ["x + 100", "50 * k + x + 50"])
+def test_an_event_that_adds_to_a_species_becomes_an_addition(clock, formula):
+    clock.event("time >= 4", {"x": formula})
+    clock.event("time >= 6", {"x": "x + 7"})
+    assert [moment for moment, _ in clock.scenario()["compartments"]["x"]["add"]] == [4, 6]
+    assert clock.at_10()["x"] == approx(10 + 100 + 7)

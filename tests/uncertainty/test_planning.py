@@ -169,7 +169,7 @@ def test_when_nothing_holds_the_plan_has_the_least_risk_and_keeps_its_budget():
     assert (result.status, result.diagnosis["limits"]) == ("infeasible", ["cap"])
     assert result.limits["cap"]["risk"] == pytest.approx(0.25, abs=0.01)
     assert result.limits["budget"]["holds"]
-    assert "accept a risk of 0.33" in result.diagnosis["message"]
+    assert "accept a risk of 0.34" in result.diagnosis["message"]  # the risk's upper bound, with the margin of advice
 
 
 def test_the_latest_start_is_the_last_that_is_within_the_risk():

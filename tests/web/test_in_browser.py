@@ -6,6 +6,7 @@ import tomllib
 
 import openpyxl
 import pytest
+from web.serving import serving
 
 import epiplan
 from epiplan.scenario.files import EXAMPLES
@@ -239,3 +240,123 @@ def test_titles_and_labels_stay_text(app, page):
     for place in ("#title", "#settings", "#charts", "#details", "#readings"):
         assert markup in page.inner_text(place)
     assert page.locator("img[src=x]").count() == 0
+
+
+def files(name, text):
+    return {"name": name, "mimeType": "text/plain", "buffer": text.encode()}
+
+
+def test_edits_survive_a_second_tab_and_a_reset_can_be_undone_after_a_reload(app, page):
+    app.open("epiplan:flatten")
+    second = App(page.context.new_page(), app.server)
+    second.open("epiplan:flatten")
+    app.type_in("cap, exact value", "12%")
+    app.reaches("verified")
+    assert "before this change: 2.338" in page.inner_text("#figures")
+    second.page.wait_for_function("() => document.getElementById('source').value.includes('cap = 0.12')")
+    second.tab("Simulate")
+    second.page.close()
+    page.click("#reset")
+    page.reload()
+    page.wait_for_selector("#undo:enabled")
+    page.click("#undo")
+    assert "cap = 0.12" in app.text
+
+
+def test_an_added_file_is_used_or_said_not_to_be(app, page):
+    app.open("epiplan:school", "fitted")
+    app.tab("Files")
+    assert "built in, 22 January 1978 to 4 February 1978" in page.inner_text("#in-use")
+    shorter = "".join((EXAMPLES / "data/school/influenza_england_1978_school.csv").read_text().splitlines(True)[:-2])
+    page.set_input_files("#chooser", files("school (1).csv", shorter))
+    page.get_by_role("button", name="In place of").click()
+    page.wait_for_selector("#in-use:has-text('added here, 22 January 1978 to 2 February 1978')")
+    page.set_input_files("#chooser", files("other.csv", "a,b\n1,2\n"))
+    page.get_by_role("button", name="As a further file").click()
+    page.wait_for_selector("#uploads li:has-text('other.csv'):has-text('not used')")
+
+
+def test_a_file_replaced_on_disk_is_used_and_a_pin_keeps_its_figures(app, page, server):
+    base = server.folder / "changing-base.toml"
+    base.write_text('base = "flatten"\n')
+    (server.folder / "changing.toml").write_text('base = "changing-base.toml"\n')
+    app.open("changing.toml")
+    with page.expect_response("**/api/pin"):
+        page.click("#pin")
+    base.write_text('base = "flatten"\n[parameters]\ncap = 0.12\n')
+    page.evaluate("dispatchEvent(new Event('focus'))")
+    page.wait_for_selector("text=before this change: 2.338")
+    (saved,) = (each for each in (server.folder / ".epiplan-pins").iterdir() if "changing" in each.read_text())
+    with serving(server.folder) as restarted:
+        assert restarted.result({"id": saved.stem})["objective"] == pytest.approx(2.338, abs=1e-3)
+
+
+def test_two_drags_make_two_periods_and_the_best_order_can_be_drawn(app, page):
+    app.open("epiplan:washington")
+    app.tab("Draw your own")
+    for start in (0.2, 0.6):
+        page.wait_for_selector("#bench:not([data-state=working]):has(#cancel[hidden])")
+        box = page.locator(".canvas svg").bounding_box()
+        page.mouse.move(box["x"] + start * box["width"], box["y"] + 5)
+        page.mouse.down()
+        page.mouse.move(box["x"] + (start + 0.2) * box["width"], box["y"] + 1, steps=3)
+        page.mouse.up()
+    assert page.locator("#drawing tbody tr").count() == 2
+    order = {"periods": [{"control": "u", "from": 61, "until": 141, "value": 0.8}]}
+    drawn = app.server.result(app.server.run('base = "washington"', "draw", options=order))
+    best = epiplan.plan("washington")
+    assert drawn["figures"] == pytest.approx(best.figures)
+    assert [each["message"] for each in drawn["warnings"]] == [each.message for each in best.warnings]
+
+
+def test_a_policy_does_not_hand_its_rhythm_to_the_next(app, page):
+    found = []
+    for policies in (["trigger"], ["levels", "trigger"]):
+        page.goto(app.server.url)
+        page.evaluate("localStorage.clear()")
+        page.reload()
+        app.open("epiplan:flatten")
+        for policy in policies:
+            page.get_by_label("Policy").select_option(policy)
+            app.reaches("verified")
+        found.append(app.figure())
+    assert found[0] == found[1]
+
+
+def test_advice_is_applied_by_its_button(app, page):
+    app.open("epiplan:flatten-weak", "infeasible")
+    page.get_by_role("button", name="Apply:").first.click()
+    app.reaches("verified")
+
+
+def test_a_change_made_offline_is_made_once_the_server_answers(page, server):
+    app = App(page, server)
+    app.open("epiplan:flatten")
+    page.route("**/api/**", lambda route: route.abort())
+    app.type_in("cap, exact value", "0.12")
+    app.reaches("error")
+    assert page.get_by_label("cap, exact value").input_value() == "0.1"
+    page.unroute("**/api/**")
+    page.click("#again")
+    app.reaches("verified")
+    assert "cap = 0.12" in app.text
+
+
+def test_a_double_click_on_cancel_stops_the_work(app, page):
+    page.goto(f"{app.server.url}#open=endless.toml")
+    page.dblclick("#cancel")
+    app.reaches("cancelled")
+
+
+@pytest.mark.parametrize(
+    ("path", "typed", "written"),
+    [
+        (["uncertainty", "risk"], "20", "risk = 0.2"),
+        (["uncertainty", "risk"], "20%", "risk = 0.2"),
+        (["parameters", "N"], "23,629", "N = 23629"),
+        (["time", "today"], "1 April 2020", "today = 2020-04-01"),
+    ],
+)
+def test_values_are_understood_as_the_app_prints_them(server, path, typed, written):
+    answer = server.ask("edit", name="draft.toml", text='base = "washington"', changes=[{"path": path, "text": typed}])
+    assert written in answer["text"].replace("23_629", "23629")

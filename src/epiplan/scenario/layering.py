@@ -97,7 +97,8 @@ def _lay(merged: Document, table: dict[str, Any], entry: Entry) -> None:
         rival = _RIVALS.get(key) if entry.path[:-1] == ("time",) else None
         if rival in table and merged.origin(("time", rival)) is not origin:
             del table[rival]
-        table[entry.key] = entry.value
+        both = entry.path[0] == "labels" and entry.is_table and isinstance(table.get(key), dict)
+        table[entry.key] = table[key] | entry.value if both else entry.value  # a new note keeps the base's label
     merged.origins[entry.path] = origin
 
 

@@ -1,5 +1,6 @@
 """`plan` and `simulate` for a scenario with many futures."""
 
+import itertools
 from dataclasses import asdict
 from typing import TYPE_CHECKING, TypeVar
 
@@ -86,9 +87,11 @@ def _result(
     prepared: Prepared, kind: type[_Kind], shown: Verdict, own: Assessment, resting: Assessment, keys: Json
 ) -> _Kind:
     keys["uncertainty"]["differences"] = own.differences(resting)
-    if prepared.posterior and prepared.posterior.has_past:
-        _fill_past(prepared.posterior, shown, keys)
+    unknown = _fill_past(prepared.posterior, shown, keys) if prepared.posterior and prepared.posterior.has_past else []
     result = make_result(prepared.scenario, kind, shown, **prepared.keys(**keys))
+    for columns, name in itertools.product((result.series, result.baseline.series), unknown):
+        if name in columns:
+            columns[name] = np.where(columns["t"] < shown.run.problem.model.begins - SAME_MOMENT, np.nan, columns[name])
     baseline = result.baseline
     if not baseline.series:  # the model blows up at rest
         return result
@@ -97,8 +100,11 @@ def _result(
     return result.updated(baseline=baseline.updated(objective=resting.objective, limits=limits), uncertainty=summary)
 
 
-def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> None:
-    """The futures begin at the newest report. Before it, the bands are the smoother's, or else the central run."""
+def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> list[str]:
+    """The futures begin at the newest report. Before it, the bands are the smoother's, or else the central run.
+
+    Returns the curves that have no past, as those of `reported` have none.
+    """
     from epiplan.inference.filtering.report import past_bands
 
     run, begins = shown.run, shown.run.problem.model.begins
@@ -107,6 +113,9 @@ def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> None:
         series(run),
         limit_series(run),
     )
+    curves = (entry for name, each in run.problem.model.curves.items() for entry in each.names(name))
+    unknown = [name for name in curves if name not in past or not np.isfinite(past[name]).all()]
+    central |= {name: np.full(len(central["t"]), np.nan) for name in unknown}
     lefts = {
         entry: "".join(limit.rule.replace(">=", "<=").split("<=")[0].split()) + entry.removeprefix(limit.name)
         for limit in run.problem.limits
@@ -127,3 +136,4 @@ def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> None:
                     if known is not None and usable
                     else fallback[name][earlier]
                 )
+    return unknown

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from epiplan.errors import InputError
 from epiplan.scenario.files import BUILT_IN, Files
 from epiplan.scenario.scenario import Scenario, read_scenario
 
@@ -28,14 +29,18 @@ def _bare(name: str) -> str:
 
 @dataclass
 class _WithUploads(Files):
-    """A browser uploads files without their folders, so an upload stands for any file of its name."""
+    """An upload stands for the file that it is kept under. Browsers give no folders, so a bare name will do too."""
 
     uploads: dict[str, Any] = field(default_factory=dict)
+    taken: dict[str, str] = field(default_factory=dict)
 
     def read(self, name: str) -> Any:
-        bare = _bare(name)
-        if name not in self.contents and not name.startswith(BUILT_IN) and bare in self.uploads:
-            self.contents[name] = self.uploads[bare]
+        key = name if name in self.uploads or name.startswith(BUILT_IN) else _bare(name)
+        if name not in self.contents and key in self.uploads:
+            if (other := self.taken.setdefault(key, name)) != name:
+                hint = "Remove it under Files, and add it again to say which."
+                raise InputError(f"the added file '{key}' could stand for '{other}' or for '{name}'", hint)
+            self.contents[name] = self.uploads[key]
         return super().read(name)
 
 
@@ -55,7 +60,7 @@ class Draft:
         scenario = read_scenario(self.path.name, files, example=False)
         # The verbs copy plain Files, so every upload that is named must be among the contents by then.
         for name in names_of_files(scenario.document.data):
-            if _bare(name) in self.uploads:
+            if name in self.uploads or _bare(name) in self.uploads:
                 files.read(name)
         return scenario
 

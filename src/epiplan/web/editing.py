@@ -1,7 +1,9 @@
 """A field's change, written into the scenario's text. Comments and layout stay as they are."""
 
+import datetime as dt
 import tomllib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,7 @@ from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline, to_toml
 from epiplan.web.drafts import Draft
 from epiplan.web.policies import with_policy, with_policy_of
+from epiplan.words import typed_number
 
 Path = tuple[str, ...]
 
@@ -24,7 +27,7 @@ def edited(draft: Draft, changes: Sequence[tuple[Sequence[str], str]]) -> str:
         if len(keys) < 2:
             raise InputError("a change needs a table and a key")
         scenario, path = draft.read(), tuple(keys)
-        value = parse_value(typed.strip()) if typed.strip() else None
+        value = _understood(typed.strip(), path) if typed.strip() else None
         text = draft.text
         try:
             for place, each in _entries_to_write(scenario, path, value):
@@ -33,6 +36,16 @@ def edited(draft: Draft, changes: Sequence[tuple[Sequence[str], str]]) -> str:
             raise InputError(f"cannot set {'.'.join(path)} from here", "Change it in the text.") from None
         draft = replace(draft, text=text)
     return draft.text
+
+
+def _understood(typed: str, path: Path) -> object:
+    """Also numbers and dates as the app prints them: 23,629, 20% and 1 April 2020. A risk of 20 is 20%."""
+    value = parse_value(typed)
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return dt.datetime.strptime(typed, "%d %B %Y").date()
+        value = value if (number := typed_number(typed)) is None else int(number) if number.is_integer() else number
+    return value / 100 if path[-1] == "risk" and isinstance(value, int | float) and 1 <= value < 100 else value
 
 
 def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[Path, Any]]:
@@ -49,7 +62,7 @@ def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[
     if path[0] == "parameters" and scenario.root["fit"]["parameters"][path[1]]:
         return [(path, value), (("fit", "parameters", path[1]), None)]  # as with --set, it is no longer fitted
     if path == ("feedback", "controller") and value != "threshold":
-        return [(path, value), (("feedback", "resolution"), None), (("feedback", "integral"), None)]
+        return [(path, value), *((("feedback", key), None) for key in ("resolution", "integral", "anticipate"))]
     return [(path, value)]
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from epiplan.errors import EpiplanError, InputError, Place
+from epiplan.web.projects import UnconfirmedError
 
 
 def failure(error: BaseException, own_file: Path | None = None) -> dict[str, Any]:
@@ -17,7 +18,11 @@ def failure(error: BaseException, own_file: Path | None = None) -> dict[str, Any
     own = place.file == str(own_file)
     file = None if own or not place.file else Path(place.file).name
     return {
-        "kind": "input" if isinstance(error, InputError) else "solver",
+        "kind": "question"
+        if isinstance(error, UnconfirmedError)
+        else "input"
+        if isinstance(error, InputError)
+        else "solver",
         "message": error.message,
         "hint": error.hint,
         "where": str(Place(file, place.line, place.key)),

@@ -9,7 +9,7 @@ from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline
 from epiplan.verify.about import about
 from epiplan.web.fields import Field, field, is_number, menu, number_or_text, slider
-from epiplan.web.policies import POLICY_FIELDS, POLICY_NAMES
+from epiplan.web.policies import POLICY_FIELDS, offered_policies
 from epiplan.web.verbs import verbs_for
 
 _MOST_FIELDS = 200
@@ -24,10 +24,15 @@ def form(scenario: Scenario, estimates: Mapping[str, Any] | None = None) -> dict
     sliders = [each for each in parameters.values() if each and each["kind"] == "slider"]
     formulas = [each for each in parameters.values() if each and each["kind"] != "slider"]
     starts = [field(each, each.key) for each in root["compartments"].entries() if not each.is_table]
+    for each in (*limits, *sliders):
+        if each["path"][0] == "parameters" and (words := (facts.labels or {}).get(each["path"][1])) and words.label:
+            each["note"] = "; ".join(
+                filter(None, [words.label + (f" ({words.unit})" if words.unit else ""), each["note"]])
+            )
     sections = [
         _section("Limits", limits),
         _section("Parameters", sliders),
-        *(_control(entry, facts) for entry in root["controls"].entries()),
+        *(_control(entry, facts, offered_policies(scenario, entry.key)) for entry in root["controls"].entries()),
         _section("Uncertainty", _uncertainty(root["uncertainty"])),
         _section("Feedback", _feedback(root["feedback"])),
         _section("Formulas", formulas + _objective(root["objective"]), folded=True),
@@ -82,11 +87,12 @@ def _limit(entry: Entry, parameters: dict[str, Field | None]) -> list[Field]:
     return [field(rule, entry.key)]
 
 
-def _control(entry: Entry, facts: Mapping[str, Any]) -> dict[str, Any]:
+def _control(entry: Entry, facts: Mapping[str, Any], policies: Mapping[str, str]) -> dict[str, Any]:
     control, unit = facts["controls"][entry.key], facts["time"]["unit"]
     policy, ends = control["policy"], [control["min"], control["max"]]
     # With its whole table, the page can bring a policy's settings back when it is chosen again.
-    fields = [{**menu(entry["policy"], "Policy", POLICY_NAMES, "free"), "table": inline(entry.value)}]
+    kept = {"table": inline(entry.value), "every": field(entry["every"], "")["text"]}
+    fields = [{**menu(entry["policy"], "Policy", policies, "free"), **kept}]
     if policy != "fixed":
         fields += [
             number_or_text(entry["max"], "Strongest allowed", default=1, range=[0, 1]),
@@ -111,7 +117,13 @@ def _feedback(table: Entry) -> list[Field]:
     if not table:
         return []
     spans = [field(table["horizon"], "Horizon"), field(table["delay"], "Delay", empty="0")]
-    return [menu(table["controller"], "Controller", _CONTROLLERS, "threshold"), *spans]
+    controllers = {**_CONTROLLERS, **({"rule": "The stated rule"} if table["controller"].value == "rule" else {})}
+    ahead = {"kind": "menu", "text": inline(table["anticipate"].flag(True)), "options": {"true": "Yes", "false": "No"}}
+    return [
+        menu(table["controller"], "Controller", controllers, "threshold"),
+        *spans,
+        field(table["anticipate"], "Allows for the delay") | ahead,
+    ]
 
 
 def _objective(table: Entry) -> list[Field]:

@@ -12,6 +12,7 @@ from epiplan.errors import InputError
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import BUILT_IN, example_names
 from epiplan.web.library import Library
+from epiplan.web.projects import SCENARIO, Project
 from epiplan.web.verbs import verbs_for
 from epiplan.words import listing
 
@@ -25,6 +26,14 @@ def gallery(library: Library) -> dict[str, Any]:
     own = dict.fromkeys([library.first] if library.first and not library.first.startswith(BUILT_IN) else [])
     own.update(dict.fromkeys(itertools.islice(_own_names(library), _MOST_OWN)))
     return {
+        "weekly": [
+            {
+                **_card(library, f"{each.folder.name}/{SCENARIO}"),
+                "project": each.folder.name,
+                "weeks": len(each.weeks()),
+            }
+            for each in Project.all_in(library.confinement)
+        ],
         "own": [_card(library, name) for name in own],
         "examples": [_card(library, BUILT_IN + name) for name in example_names()],
     }

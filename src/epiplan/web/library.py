@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -20,7 +21,7 @@ from epiplan.web.lru_cache import LruCache
 
 MAX_TEXT_BYTES = 2_000_000
 _KEPT_UPLOAD_BYTES = 400_000_000
-_UPLOADED = "upload:"
+_UPLOADED, _PINS = "upload:", ".epiplan-pins"
 
 
 @dataclass
@@ -74,13 +75,20 @@ class Library:
         self.uploads.put(digest, content)
         return digest
 
+    def uploaded(self, name: str, digest: str) -> bytes:
+        if (content := self.uploads.get(digest)) is None:
+            raise InputError(f"the upload '{name}' is no longer held", "Add it again under Files, or remove it.")
+        return content
+
+    def pin_file(self, result_id: str) -> Path:
+        path = self.folder / _PINS / f"{result_id}.json"
+        if not re.fullmatch("[0-9a-f]{24}", result_id) or path.resolve() != path:
+            raise InputError(f"a pin cannot be kept as '{path}'")
+        return path
+
     def draft(self, name: str, text: str, uploads: Mapping[str, str]) -> Draft:
         _check_size(len(text))
-        contents = dict(self.given)
-        for file, digest in uploads.items():
-            contents[file] = self.uploads.get(digest)
-            if contents[file] is None:
-                raise InputError(f"the upload '{file}' is no longer held", "Add it again under Files, or remove it.")
+        contents = {**self.given, **{file: self.uploaded(file, digest) for file, digest in uploads.items()}}
         file = f"{name.removeprefix(BUILT_IN)}.toml" if name.startswith(BUILT_IN) else name.removeprefix(_UPLOADED)
         return Draft(self.folder / file, text, contents, self.confinement)
 

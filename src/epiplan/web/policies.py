@@ -20,6 +20,17 @@ _MOST_DECISIONS = {"window": 400, "trigger": 400, "levels": 30}
 _SHAPING = {"policy", *(key for kind in _KINDS.values() for key in kind.keys)}
 
 
+def offered_policies(scenario: Scenario, name: str) -> dict[str, str]:
+    """Those that can run here: an alert rule needs something to watch."""
+    control = next(each for each in scenario.problem.controls if each.name == name)
+    try:
+        if control.policy.name != "trigger":
+            _alert_rule(scenario, control, 1.0)
+    except InputError:
+        return {key: title for key, title in POLICY_NAMES.items() if key != "trigger"}
+    return POLICY_NAMES
+
+
 def with_policy_of(table: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
     """The table of a control, with the policy and rhythm that it had earlier."""
     taken = {*_SHAPING, "every"}

@@ -1,9 +1,11 @@
 """The app's addresses. Nothing here solves or draws: that is for the workers."""
 
+import json
+import pickle
 import secrets
 import threading
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from importlib import resources
 from typing import Any
@@ -19,7 +21,7 @@ from starlette.routing import Route
 from epiplan.errors import EpiplanError, InputError
 from epiplan.report import charts
 from epiplan.studies.runs.worker import Listener
-from epiplan.web import tasks
+from epiplan.web import tasks, weekly_tasks
 from epiplan.web.async_pool import AsyncPool
 from epiplan.web.drafts import Draft
 from epiplan.web.editing import edited
@@ -29,8 +31,10 @@ from epiplan.web.guards import OwnPagesOnly
 from epiplan.web.library import Library, scenario_text
 from epiplan.web.lru_cache import LruCache
 from epiplan.web.messages import MAX_UPLOAD_BYTES, part, read_body, read_message
+from epiplan.web.projects import Project
 from epiplan.web.streaming import Events
 from epiplan.web.tasks import warm_up
+from epiplan.writing import write_whole
 
 _KEPT_RESULT_BYTES = 300_000_000
 _MOST_COMPARED = 7
@@ -47,9 +51,10 @@ def make_app(library: Library, stopping: threading.Event) -> Starlette:
         Route("/api/gallery", api.gallery),
         Route("/api/scenario", api.scenario),
         Route("/api/download/{id}.{extension}", api.download),
+        Route("/api/archive/{name}.zip", api.archive),
         *(
             Route(f"/api/{each.__name__}", each, methods=["POST"])
-            for each in (api.upload, api.edit, api.run, api.preview, api.compare)
+            for each in (api.upload, api.edit, api.run, api.preview, api.compare, api.pin, api.weekly)
         ),
     ]
     handlers: dict[Any, Any] = dict.fromkeys((EpiplanError, HTTPException, ClientDisconnect), _refused)
@@ -138,14 +143,59 @@ class _Api:
         headers = {"Content-Disposition": "attachment"}
         return Response(answer.content, media_type="application/octet-stream", headers=headers)
 
+    async def pin(self, request: Request) -> Response:
+        """Saves a result in the served folder, so that a pin keeps its figures whatever changes after."""
+        message = await read_message(request)
+        path = self._library.pin_file(part(message, "id", str))
+        if part(message, "remove", bool):
+            path.unlink(missing_ok=True)
+            return JSONResponse({})
+        answer = await self._pool.run(partial(tasks.render, self._kept(path.stem), "json"), lambda _: None)
+        with suppress(OSError):  # write_whole says why
+            path.parent.mkdir(exist_ok=True)
+        await run_in_threadpool(write_whole, path, answer.content or b"")
+        return JSONResponse({})
+
+    async def weekly(self, request: Request) -> Response:
+        message = await read_message(request)
+        step, answers, confinement = (
+            part(message, "step", str),
+            part(message, "answers", dict),
+            self._library.confinement,
+        )
+        uploads = {
+            role: (part(each, "name", str), self._library.uploaded(part(each, "name", str), part(each, "digest", str)))
+            for role, each in part(message, "files", dict, dict).items()
+            if role in ("counts", "population", "beds")
+        }
+        if step in ("inspect", "create", "update") and "counts" not in uploads:
+            raise HTTPException(400, "there is no file of counts")
+        if step == "inspect":
+            return self._events(partial(weekly_tasks.inspect, uploads, answers))
+        if step == "create":
+            return self._events(partial(weekly_tasks.create, confinement, uploads, answers))
+        project = Project.named(confinement, part(message, "project", str))
+        stamps = None if part(message, "confirmed", bool) else part(message, "stamps", dict, str)
+        if step == "update":
+            return self._events(partial(weekly_tasks.update, project, uploads["counts"][1], stamps))
+        if step == "revise":
+            return self._events(partial(weekly_tasks.revise, project, answers, stamps))
+        return self._events(partial(weekly_tasks.week, project, part(message, "region", str)))
+
+    def archive(self, request: Request) -> Response:
+        content = Project.named(self._library.confinement, request.path_params["name"]).archive()
+        return Response(content, media_type="application/zip", headers={"Content-Disposition": "attachment"})
+
     def _draft(self, message: dict[str, Any]) -> Draft:
         uploads = part(message, "uploads", dict, str)
         return self._library.draft(part(message, "name", str), part(message, "text", str), uploads)
 
     def _kept(self, result_id: str) -> bytes:
-        if (kept := self._results.get(result_id)) is None:
-            raise HTTPException(410, "that result is no longer held; reload the page to run it again")
-        return kept
+        if (kept := self._results.get(result_id)) is not None:
+            return kept
+        with suppress(InputError, OSError, ValueError):
+            return pickle.dumps(dict(json.loads(self._library.pin_file(result_id).read_bytes())))
+        raise HTTPException(410, "that result is no longer held; reload the page to run it again")
 
     def _events(self, task: Callable[..., tasks.Answer]) -> Response:
         async def work(tell: Listener) -> None:

@@ -1,7 +1,7 @@
 """Plans that the planner did not just make, in the shape that `simulate` takes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,14 @@ from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.control import Control
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
+from epiplan.policies.window import Window
+from epiplan.results.result import Result
+from epiplan.scenario.document import Document
+from epiplan.scenario.scenario import Scenario
+from epiplan.studies.simulating import read_given_schedule
+from epiplan.verify.judge import judge
 from epiplan.verify.report import segments
+from epiplan.verify.warnings import rebound
 
 
 def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -26,8 +33,36 @@ def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> dict[str, A
         for entry in [name] if name in courses else controls[name].names:
             _check_level(controls[name], entry, value, place)
             courses[entry] = courses[entry].overlaid(Schedule.constant(value), start, end).merged()
+    lasting = _after_end(problem, courses)
     whole = segments(problem, Schedule.stack(list(courses.values())))
-    return {"controls": {name: [each for each in own if np.isfinite(each["value"])] for name, own in whole.items()}}
+    periods_by_entry = {name: [each for each in own if np.isfinite(each["value"])] for name, own in whole.items()}
+    return {"controls": periods_by_entry, "after_end": lasting}
+
+
+def _after_end(problem: Problem, courses: dict[str, Schedule]) -> dict[str, float]:
+    """Where a window has a level `after` its order, that follows the last drawn period too, and outlasts the end."""
+    lasting = {}
+    for control in (each for each in problem.controls if isinstance(each.policy, Window)):
+        for name, orders in zip(control.names, cast(Window, control.policy).groups, strict=True):
+            set_at = np.flatnonzero(np.isfinite(courses[name].values[0]))
+            if orders.after is not None and set_at.size:
+                end = float(courses[name].times[set_at[-1] + 1])
+                courses[name], lasting[name] = (
+                    courses[name].overlaid(Schedule.constant(orders.after), end),
+                    orders.after,
+                )
+    return lasting
+
+
+def with_rebound(scenario: Scenario, result: Result) -> Result:
+    """A drawn plan is held to the warning that a found one gets. A fit's estimates are in the result's scenario."""
+    if scenario.root["time"]["ahead"]:
+        return result
+    fitted = Scenario(
+        Document(dict(result["provenance"]["scenario"]), scenario.document.origins), scenario.files, scenario.name
+    )
+    fitted, plan, _ = read_given_schedule(fitted, result)
+    return result.updated(warnings=[*result["warnings"], *rebound(judge(fitted.problem, plan))])
 
 
 def _checked(problem: Problem, period: Mapping[str, Any], place: Place) -> tuple[float, float, float]:

@@ -18,8 +18,9 @@ from epiplan.studies.comparing import side_by_side
 from epiplan.web import views
 from epiplan.web.drafts import Draft
 from epiplan.web.failures import failure
+from epiplan.web.file_list import files_in_use
 from epiplan.web.forms import form
-from epiplan.web.schedules import carried_over, drawn
+from epiplan.web.schedules import carried_over, drawn, with_rebound
 from epiplan.web.verbs import verbs_for
 
 Tell = Callable[..., None]
@@ -34,7 +35,7 @@ class Answer:
     error: dict[str, Any] | None = None
 
 
-def _answering(task: Callable[..., Answer]) -> Callable[..., Answer]:
+def answering(task: Callable[..., Answer]) -> Callable[..., Answer]:
     @wraps(task)
     def answered(*arguments: Any) -> Answer:
         try:
@@ -46,10 +47,11 @@ def _answering(task: Callable[..., Answer]) -> Callable[..., Answer]:
     return answered
 
 
-@_answering
+@answering
 def run(draft: Draft, verb: str, options: Mapping[str, Any], tell: Tell) -> Answer:
     """A verb that the scenario does not offer gives way to the most fitting one. "form" asks for the fields alone."""
     scenario = epiplan.load(draft.read())
+    tell(files=files_in_use(scenario, draft))
     if verb == "form":
         tell(form=form(scenario), verb=verb)
         return Answer()
@@ -57,6 +59,8 @@ def run(draft: Draft, verb: str, options: Mapping[str, Any], tell: Tell) -> Answ
     verb = verb if verb in offered else offered[0]
     tell(form=form(scenario), verb=verb)
     result = _result(scenario, verb, options)
+    if verb == "draw":
+        result = with_rebound(scenario, result)
     if result.get("fit"):
         tell(form=form(scenario, result["fit"]), verb=verb)
     return Answer(views.of_run(result), pickle.dumps(dict(result)))
@@ -77,7 +81,7 @@ def _result(scenario: Scenario, verb: str, options: Mapping[str, Any]) -> Result
     return epiplan.simulate(scenario)
 
 
-@_answering
+@answering
 def preview(draft: Draft, previous: bytes, tell: Tell) -> Answer:
     """The previous plan under the new values, with no new fit and no draws. If it no longer applies, nothing."""
     earlier = _opened(previous)
@@ -91,14 +95,14 @@ def preview(draft: Draft, previous: bytes, tell: Tell) -> Answer:
     return Answer()
 
 
-@_answering
+@answering
 def compare(labelled: Sequence[tuple[str, bytes]], tell: Tell) -> Answer:
     rows = [pickle.loads(kept) for _, kept in labelled]
     result = side_by_side([label for label, _ in labelled], rows, rows[0]["command"])
     return Answer(views.of_comparison(result), pickle.dumps(dict(result)))
 
 
-@_answering
+@answering
 def render(kept: bytes, extension: str, tell: Tell) -> Answer:
     return Answer(content=saving.render(_opened(kept), extension))
 

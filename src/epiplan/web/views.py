@@ -1,19 +1,25 @@
 """A result as the page shows it. The markup is the briefing's own, in which text stays text."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.records.record import plain
+from epiplan.records.warning import SERIOUS
 from epiplan.report import charts, wording
 from epiplan.report.briefing import findings, runs
 from epiplan.report.briefing.assumptions import model
 from epiplan.report.briefing.markup import folded, joined, section
 from epiplan.report.charts.reading import Reading
+from epiplan.report.wording.decisions import what_to_do
 from epiplan.report.wording.evidence import interval
-from epiplan.report.wording.terms import differs_from_baseline
+from epiplan.report.wording.sections import closing_sections, leading_sections
+from epiplan.report.wording.terms import differs_from_baseline, label_of
+from epiplan.report.wording.verdicts import doubts
 from epiplan.results.result import Result
+from epiplan.scenario.writing import inline
 from epiplan.words import amount, listing
 
 _MOST_FIGURES, _MOST_MOMENTS, _MOST_READINGS = 4, 1000, 12
@@ -23,7 +29,12 @@ _MOST_PREVIEWED = 2
 
 def of_run(result: Result) -> dict[str, Any]:
     warnings = list(dict.fromkeys(each["message"] for each in result["warnings"]))
-    found = [findings.measures(result), findings.outcome(result)]
+    found = [
+        findings.laid_out(leading_sections(result)),
+        findings.measures(result),
+        findings.outcome(result),
+        findings.laid_out(closing_sections(result)),
+    ]
     found.insert(0 if result["command"] == "fit" else len(found), findings.estimates(result))
     assumptions = section("Assumptions", folded("The model, its equations and every value", model(result)))
     return {
@@ -31,6 +42,9 @@ def of_run(result: Result) -> dict[str, Any]:
         "command": result["command"],
         "verdict": wording.verdict(result),
         "diagnosis": (result.get("diagnosis") or {}).get("message"),
+        "told": [*what_to_do(result), *wording.forecasts(result)],
+        "doubts": [each["message"] for each in doubts(result, SERIOUS)],
+        "remedies": [_remedy(each) for each in (result.get("diagnosis") or {}).get("remedies") or []],
         "warnings": len(warnings),
         "figures": _figures(result),
         "panels": charts.panels(result),
@@ -38,6 +52,12 @@ def of_run(result: Result) -> dict[str, Any]:
         "controls": plain(result["controls"]),
         "details": str(joined(findings.warnings(warnings), found, findings.reasons(result), assumptions)),
     }
+
+
+def _remedy(remedy: Mapping[str, Any]) -> dict[str, Any]:
+    paths = {name: name.split(".") if "." in name else ["parameters", name] for name in remedy["set"]}
+    changes = [{"path": paths[name], "text": inline(value)} for name, value in remedy["set"].items()]
+    return {"text": remedy["text"], "changes": changes}
 
 
 def of_preview(result: Result) -> dict[str, Any]:
@@ -83,11 +103,11 @@ def _moments(run: Reading) -> dict[str, Any]:
     for name, control in run.about["controls"].items():
         label = control["label"] + (" (mean)" if control["by"] else "")
         readings[label] = run.rows(run.series, name, control["by"]).mean(axis=0)
-    for name, by in [
-        *run.about["compartments"].items(),
-        *(each for each in run.about["curves"].items() if not each[1]),
-    ]:
-        readings[name] = run.rows(run.series, name, by).sum(axis=0)
+    limited = {run.limited(name) for name in run.about["limits"]}
+    shown = [*run.about["compartments"].items(), *(each for each in run.about["curves"].items() if not each[1])]
+    values = {name: run.rows(run.series, name, by).sum(axis=0) for name, by in shown}
+    first = {label_of(run.result, name): each for name, each in values.items() if {name, f"sum({name})"} & limited}
+    readings = first | readings | {label_of(run.result, name): each for name, each in values.items()}
     return {
         "t": run.t[rows].tolist(),
         "when": [run.clock.when(t) for t in run.t[rows].tolist()],

@@ -89,7 +89,7 @@ def _opening(result: Content) -> Html:
     if (decided := what_to_do(result)) and len(decided) == 1 and result.get("forecasts"):
         first, rest = decided[0], [" ".join([first, *rest])]
     elif decided:
-        rest = [*decided, *rest]
+        rest += decided
     rest += [" ".join(decision_details(result))] if result.get("decision") else []
     rest += [wording.remedies(result)] if result.get("diagnosis") else []
     style = "verdict" if any(run.get("status") == "ok" for run in result.get("runs", [result])) else "verdict bad"

@@ -42,8 +42,11 @@ def calendars(run: Reading) -> Html:
         cells, draw = _strip_cells(run.clock), _strip
     figures = []
     for name, (t, values) in used.items():
-        caption = tag("figcaption", tag("strong", control_title(name, ungrouped[name])), _key(values))
-        figures.append(tag("figure", caption, draw(run.clock, cells, _shaded(cells, t, values)), class_="calendar"))
+        top = max(float(np.abs(values).max()), 0.5 * ungrouped[name]["max"])  # so that a slight measure looks slight
+        caption = tag("figcaption", tag("strong", control_title(name, ungrouped[name])), _key(values, top))
+        figures.append(
+            tag("figure", caption, draw(run.clock, cells, _shaded(cells, t, values, top)), class_="calendar")
+        )
     return joined(figures)
 
 
@@ -78,12 +81,11 @@ def _numbered_cells(clock: Clock) -> list[_Cell]:
     return [_Cell(block(n), str(n), clock.when(n), n, min(n + 1, clock.length)) for n in range(first, end)]
 
 
-def _shaded(cells: Sequence[_Cell], t: Array, values: Array) -> list[Html]:
+def _shaded(cells: Sequence[_Cell], t: Array, values: Array, top: float) -> list[Html]:
     """Each cell shows its mean, so that a measure that lasts part of a day is not lost."""
     accrued = np.concatenate([[0.0], np.cumsum(np.diff(t) * values[:-1])])
     starts, ends = np.array([(cell.start, cell.end) for cell in cells]).T
     means = (np.interp(ends, t, accrued) - np.interp(starts, t, accrued)) / (ends - starts)
-    top = float(np.abs(values).max())
     return [
         tag("span", cell.text, class_=_shade(mean, top), title=f"{cell.when}: {amount(mean, 3)}")
         for cell, mean in zip(cells, np.where(np.abs(means) < 1e-9 * top, 0.0, means).tolist(), strict=True)
@@ -105,9 +107,9 @@ def _strip(clock: Clock, cells: Sequence[_Cell], shaded: Sequence[Html]) -> Html
     return joined(tag("div", shaded, class_="strip"), tag("div", labels, class_="strip-labels"))
 
 
-def _key(values: Array) -> Html:
-    levels, top = np.unique(values).tolist(), float(np.abs(values).max())
-    levels = levels if len(levels) <= 5 else [top * share for share in (0, 0.25, 0.5, 0.75, 1)]
+def _key(values: Array, top: float) -> Html:
+    levels = np.unique(values).tolist()
+    levels = levels if len(levels) <= 5 else [levels[-1] * share for share in (0, 0.25, 0.5, 0.75, 1)]
     return tag(
         "span", (tag("span", tag("i", class_=_shade(each, top)), amount(each, 3)) for each in levels), class_="key"
     )

@@ -11,7 +11,7 @@ from epiplan.model.graph import Array
 from epiplan.report.charts.controls import control_title
 from epiplan.report.charts.limits import bound_line, side
 from epiplan.report.charts.measures import STATUS_NAMES, Measure, Run, measures
-from epiplan.report.charts.parts import BAR_ROOM, distinct, labelled_bars, panel
+from epiplan.report.charts.parts import BAR_ROOM, distinct, floats, labelled_bars, number_axis, panel
 from epiplan.report.charts.reading import Reading, limit_title
 from epiplan.report.charts.style import Spec, look
 from epiplan.report.charts.timeline import Line, Timeline, as_steps
@@ -96,10 +96,13 @@ class _Overlay:
 
     def limit(self, name: str) -> Spec:
         having = [each for each in self._having("limits", name) if each[3]["every_moment"]]
-        lines, bounds = [], []
+        lines, bounds, bands = [], [], []
         for label, at, run, limit in having:
             entry = tightest_first(by_stem(run.result["limits"])[name])[0]
             lines.append(self._line(label, at, run, *side(run.result, "left", entry)))
+            if (fan := run.fan(entry, "limit_bands")) is not None:
+                t = self._moved(run, floats(run.result["limit_series"]["t"]))
+                bands.append(self._timeline.band(t, fan[0], fan[2], number_axis("y"), look(at)[0], 0.14))
             bound = bound_line(run.result, entry, limit)
             bounds.append(replace(bound, t=self._moved(run, bound.t)))
         unlike = {(each.t.tobytes(), each.y.tobytes()): each for each in bounds}.values()
@@ -107,8 +110,9 @@ class _Overlay:
         rules = list(dict.fromkeys(limit["rule"] for *_, limit in having))
         note = f"Dashed: the limit{'s' if len(unlike) > 1 else ''}."
         note += " Each run's tightest group." if any(limit["by"] for *_, limit in having) else ""
+        note += " Lines are central runs, and bands hold 90% of futures." * bool(bands)
         title = limit_title(name, having[0][3]) if len(rules) == 1 else f"{name}: {having[0][2].limited(name)}"
-        return self._panel("limit", title, note, lines, 220, *extra)
+        return self._panel("limit", title, note, lines, 220, *bands, *extra)
 
     def control(self, name: str) -> Spec:
         having, lines = self._having("controls", name), []

@@ -6,7 +6,7 @@ from typing import Any
 
 from epiplan.report.wording.assumptions import as_written
 from epiplan.report.wording.rows import objective_name, tightest_first
-from epiplan.report.wording.terms import by_stem, change, known
+from epiplan.report.wording.terms import by_stem, change, known, limited, scenario_of, unit_of
 from epiplan.words import amount
 
 Run = Mapping[str, Any]
@@ -21,6 +21,7 @@ class Measure:
     title: str
     values: list[float | None]
     bounds: list[float | None] | None = None
+    alike: list[bool] | None = None  # whether each run measures the same thing as the first
 
     @property
     def varies(self) -> bool:
@@ -29,7 +30,7 @@ class Measure:
     def change(self, at: int) -> str:
         """From the first run, where it is large enough to show in the value."""
         value, first = self.values[at], self.values[0]
-        return "" if amount(value) == amount(first) else change(value, first)
+        return "" if amount(value) == amount(first) or (self.alike and not self.alike[at]) else change(value, first)
 
     def rows(self, runs: Sequence[Run]) -> list[dict[str, Any]]:
         """Each run's value, with the words for its tooltip."""
@@ -47,22 +48,44 @@ class Measure:
 def measures(runs: Sequence[Run]) -> list[Measure]:
     """The objective, each limit at its worst (in its tightest group), and each figure without groups."""
     objectives = {objective_name(run) for run in runs if run.get("objective") is not None}
-    found = [
-        Measure(objectives.pop() if len(objectives) == 1 else "Objective", [_number(run["objective"]) for run in runs])
-    ]
+    title = objectives.pop() if len(objectives) == 1 else "Objective, which differs between runs" if objectives else ""
+    found = [Measure(title, [_number(run["objective"]) for run in runs], alike=_alike(runs, "objective", None))]
     gathered = [by_stem(run["limits"]) for run in runs]
     for name in dict.fromkeys(name for limits in gathered for name in limits):
         checks: list[Mapping[str, Any]] = [
             limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered
         ]
+        uncertain = any(check.get("risk") is not None for check in checks)
         for title, key, bound in (
             (f"Risk to {name}", "risk", "risk_allowed"),
-            (f"{name}, at its worst", "worst", "bound"),
+            (f"{name}, {'in the central run' if uncertain else 'at its worst'}", "worst", "bound"),
         ):
-            found.append(Measure(title, *([_number(check.get(each)) for check in checks] for each in (key, bound))))
+            values, bounds = ([_number(check.get(each)) for check in checks] for each in (key, bound))
+            found.append(Measure(title, values, bounds, _alike(runs, "limits", name)))
     for name in dict.fromkeys(name for run in runs for name in run["figures"] if "[" not in name):
-        found.append(Measure(name, [_number(run["figures"].get(name)) for run in runs]))
+        found.append(
+            Measure(name, [_number(run["figures"].get(name)) for run in runs], alike=_alike(runs, "outputs", name))
+        )
     return [measure for measure in found if any(value is not None for value in measure.values)]
+
+
+def _alike(runs: Sequence[Run], table: str, name: str | None) -> list[bool]:
+    """Runs of one model that define the measure alike; a share of people is then never divided by a count."""
+
+    def meaning(run: Run) -> object:
+        if "about" not in run:
+            return None
+        written = scenario_of(run).get(table, {})
+        own = (
+            limited(run, name or "")
+            if table == "limits" and name in written
+            else written.get(name)
+            if name
+            else written
+        )
+        return own, run["about"]["time"]["unit"], list(run["about"]["compartments"]), unit_of(run, name or table)
+
+    return [meaning(run) == meaning(runs[0]) for run in runs]
 
 
 def _number(value: Any) -> float | None:

@@ -15,7 +15,12 @@ def amount_sections(result: Content) -> list[Section]:
     clock, found = clock_of(result), []
     for name, courses in by_stem(result.get("controls") or {}).items():
         edges, values = on_one_grid(courses)
-        if len(courses) < 2 or not np.ptp(values, axis=0).any() or result.get("regions"):
+        if (
+            len(courses) < 2
+            or result["command"] not in ("plan", "control")
+            or not np.ptp(values, axis=0).any()
+            or result.get("regions")
+        ):
             continue
         about, unit = result["about"]["controls"][name], unit_of(result, name)
         used = np.flatnonzero(np.abs(values).max(axis=0) > 1e-6 * np.abs(values).max())

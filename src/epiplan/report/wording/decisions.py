@@ -17,6 +17,7 @@ from epiplan.report.wording.terms import (
     percent,
     scenario_of,
     stem,
+    unit_of,
     with_unit,
 )
 from epiplan.words import amount, counted
@@ -28,7 +29,10 @@ def level_name(result: Content, control: str, value: float, name: str | None = N
     """A stage by its name, or else by its level."""
     stages = result["about"]["controls"][stem(control)].get("stages") or {}
     named = name or next((each for each, level in stages.items() if level == value and not group(control)), None)
-    return named or (f"level {in_unit(result, control, value, 3)}" if value else "no measures")
+    level, unit = in_unit(result, control, value, 3), unit_of(result, control)
+    return named or (
+        "no measures" if not value else f"{level} {unit}" if unit not in ("", "share") else f"level {level}"
+    )
 
 
 def control_name(result: Content, control: str) -> str:
@@ -61,7 +65,8 @@ def what_to_do(result: Content) -> list[str]:
 def _decision(result: Content, name: str, decided: Content) -> str:
     clock, stage = clock_of(result), level_name(result, name, decided["value"], decided["name"])
     if decided["change"] != "keep":
-        move = f"{'Tighten' if decided['change'] == 'tighten' else 'Relax'} to {stage}"
+        verbs = ("Relax", "Tighten") if decided["name"] or not decided["value"] else ("Lower", "Raise")
+        move = f"{verbs[decided['change'] == 'tighten']} to {stage}"
         notice = f": announce it {on(clock, decided['announce'])}, in force" * (decided["from"] > decided["announce"])
         opening = f"{move}{notice} from {clock.when(decided['from'])}."
     else:
@@ -182,7 +187,14 @@ def _announcements(result: Content) -> list[Section]:
             more = [f"The first {_MOST_ANNOUNCEMENTS} of {len(rows):,} changes; the JSON has all."] * (
                 len(rows) > _MOST_ANNOUNCEMENTS
             )
-            found.append(Section("Announcements", more, ("", "Announce", "In force from"), rows[:_MOST_ANNOUNCEMENTS]))
+            found.append(
+                Section(
+                    f"{control_name(result, name)}: announcements",
+                    more,
+                    ("", "Announce", "In force from"),
+                    rows[:_MOST_ANNOUNCEMENTS],
+                )
+            )
     return found
 
 

@@ -1,4 +1,4 @@
-"""Timed events, as steps of the parameters that they set."""
+"""Timed events, as steps of the parameters that they set and as additions to species."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -77,7 +77,7 @@ def apply_events(events: list[Event], system: System) -> float:
 
     kept = {name for firing in firings for name in firing.event.assignments}
     for name, symbol in system.symbols.items():
-        symbol.is_set_by_events = name in kept
+        symbol.is_set_by_events = name in kept and not symbol.is_state
     _take_steps(firings, system)
     return max((firing.due.value for firing in firings), default=0.0)
 
@@ -127,14 +127,26 @@ def _check(event: Event, timing: Formula, system: System) -> None:
             hint = f'{_ON_TIME} Remove it; a control with policy = "trigger" can follow the epidemic in its place.'
             raise InputError(f"an event whose {what} depends on {listing(names)} is not supported", hint)
     for name, formula in event.assignments.items():
-        if system.symbols[name].is_state or system.symbols[name].rule:
-            hint = "Events may set parameters. To move people, let one switch a reaction on for a short while."
+        if system.symbols[name].is_state and (added := _added(name, formula)):
+            formula = added
+        elif system.symbols[name].is_state or system.symbols[name].rule:
+            hint = f"Events may set parameters, or add to a species, as in {name} = {name} + 100."
             raise InputError(f"an event that makes {name} jump is not supported", hint)
         if names := system.reading(formula, lambda symbol: symbol.is_state):
             hint = "Events may set parameters to values that are known in advance."
             raise InputError(f"an event that sets {name} from {listing(names)} is not supported", hint)
     for formula in event.formulas():
         str(system.unfolded(formula))  # raises for a function that is not supported
+
+
+def _added(name: str, formula: Formula) -> Formula | None:
+    """The amount in `name + amount`."""
+
+    def terms(part: Formula) -> list[Formula]:
+        return [term for arg in part.args for term in terms(arg)] if part.op == "+" else [part]
+
+    others = [term for term in terms(formula) if term != named(name)]
+    return sum(others, ZERO) if others and len(terms(formula)) == len(others) + 1 else None
 
 
 def _at(formula: Formula, moment: Moment) -> Formula:
@@ -163,8 +175,15 @@ def _take_steps(firings: list[_Firing], system: System) -> None:
         moment, before = (firing.triggered, firing.triggered.value) if from_trigger else (firing.due, float("inf"))
         values = {}
         for name, formula in firing.event.assignments.items():
-            value = _at(system.unfolded(formula), moment).with_names(partial(earlier, before=before))
-            values[name] = value if firing.switch == ONE else call("where", firing.switch, value, earlier(name))
+            added = _added(name, formula) if system.symbols[name].is_state else None
+            value = _at(system.unfolded(added or formula), moment).with_names(partial(earlier, before=before))
+            value = (
+                value if firing.switch == ONE else call("where", firing.switch, value, ZERO if added else earlier(name))
+            )
+            if added:
+                system.symbols[name].additions.append((firing.due.formula, value))
+            else:
+                values[name] = value
         for name, value in values.items():
             history.setdefault(name, []).append((firing, value))
     for name, steps in history.items():

@@ -29,8 +29,11 @@ class Symbol:
     is_set_by_events: bool = False
     steps: list[tuple[Formula, Formula]] = field(default_factory=list)
 
+    additions: list[tuple[Formula, Formula]] = field(default_factory=list)
+
     def formulas(self) -> list[Formula]:
-        return [*filter(None, (self.start, self.rule, self.rate)), *(part for step in self.steps for part in step)]
+        pairs = (*self.steps, *self.additions)
+        return [*filter(None, (self.start, self.rule, self.rate)), *(part for pair in pairs for part in pair)]
 
 
 @dataclass(frozen=True)

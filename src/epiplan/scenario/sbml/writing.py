@@ -57,6 +57,8 @@ def _value(symbol: Symbol) -> Any:
             raise no_value(symbol)
         steps = [(ZERO, symbol.start), *steps]
     pairs = [[moment.toml(), value.toml()] for moment, value in steps]
+    if symbol.additions:
+        return {"initial": pairs[0][1], "add": [[moment.toml(), each.toml()] for moment, each in symbol.additions]}
     return {"steps": pairs} if len(pairs) > 1 else pairs[0][1]
 
 

@@ -39,6 +39,8 @@ export const upload = async (file, isScenario) =>
 
 export const download = async (id, extension) => (await request(`download/${id}.${extension}`)).blob();
 
+export const archive = async (project) => (await request(`archive/${encodeURIComponent(project)}.zip`)).blob();
+
 // Resolves to the answer, { view, id }. `hear` gets the events before it. Aborting `signal` stops the work.
 export async function ask(path, message, signal, hear = () => {}) {
   const reader = (await request(path, posting(message, signal))).body.pipeThrough(new TextDecoderStream()).getReader();

@@ -3,7 +3,7 @@
 import * as api from "./api.js";
 import { byId, notifyOf } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
-import { PAUSE_MS, draft, drafts, isWriting, open, plainName, save, source } from "./draft.js";
+import { PAUSE_MS, draft, drafts, hasUnwritten, isWriting, open, plainName, save, source, writeFields } from "./draft.js";
 import { showDrawing } from "./drawing.js";
 import { showOptions } from "./options.js";
 import { comparePins, offerPin, pinCount, showPins } from "./pins.js";
@@ -12,7 +12,9 @@ import { besideBest, clearResult, showResult } from "./results.js";
 import { clearSettings, showSettings } from "./settings.js";
 import { openSidebar, refreshSidebar } from "./sidebar.js";
 import { showFailure, showOutcome, showProgress, showState } from "./status.js";
+import { onKeptElsewhere } from "./storage.js";
 import { showTabs } from "./tabs.js";
+import { showUploads } from "./uploads.js";
 
 const VIEWS = {
   control: "Closed loop",
@@ -28,6 +30,12 @@ let pause;
 // Verified answers for the text as it stands, by request: going back to a tab does not solve again.
 let answers = new Map();
 let lastPlan = null;
+// The form that each text had, so that the fields can follow an Undo without the server.
+let forms = new Map();
+// The digests of the files that those answers read.
+let filesRead = "";
+// A drawn plan that is checked, while its comparison is still on its way.
+let drawn = null;
 // The search for the best plan beside a drawing, which goes on while periods are drawn.
 let rival = null;
 
@@ -36,7 +44,8 @@ const openView = () => (!form || draft.view === "pins" || form.verbs.includes(dr
 
 export function openBench(fetched) {
   open(fetched);
-  [form, lastPlan, answers] = [null, null, new Map()];
+  [form, lastPlan, answers, forms] = [null, null, new Map(), new Map()];
+  showUploads([]);
   showTitle(plainName(draft.name));
   clearSettings();
   openSidebar();
@@ -57,6 +66,7 @@ function stopWork() {
   clearTimeout(pause);
   work.abort();
   work = new AbortController();
+  drawn = null;
   offer(null);
 }
 
@@ -106,10 +116,16 @@ function showView() {
   showPins(draft.view === "pins", () => chooseView("pins"));
 }
 
-function hear({ progress, form: told, verb }) {
+function hear({ progress, form: told, verb, files }) {
   if (progress) showProgress(progress);
+  if (files) {
+    const digests = JSON.stringify(files.map(({ digest }) => digest));
+    if (digests !== filesRead) answers.clear();
+    filesRead = digests;
+    showUploads(files);
+  }
   if (!told) return;
-  form = told;
+  forms.set(draft.text, (form = told));
   draft.view ||= verb;
   showTitle(form.title);
   showSettings(form);
@@ -124,13 +140,17 @@ function requestFor(verb) {
 
 async function answerTo(verb, signal) {
   const request = requestFor(verb);
+  // A file may have changed on disk, which empties `answers`.
+  if (answers.has(JSON.stringify(request))) await api.ask("run", requestFor("form"), signal, ({ files }) => hear({ files }));
   const known = answers.get(JSON.stringify(request));
   if (known) return known;
+  let own;
   const answer = await api.ask("run", request, signal, (event) => {
     request.verb = event.verb ?? request.verb;
+    own = event.form ?? own;
     hear(event);
   });
-  answers.set(JSON.stringify(request), Object.assign(answer, { request }));
+  answers.set(JSON.stringify(request), Object.assign(answer, { request, form: own }));
   return answer;
 }
 
@@ -151,6 +171,7 @@ async function run() {
 }
 
 function present(answer) {
+  if (answer.form) showSettings((form = answer.form));
   showFailure(null);
   showResult(answer.view);
   showOutcome(answer.view);
@@ -168,6 +189,7 @@ async function runPins(signal) {
 async function presentBesideBest(own, signal) {
   showDrawing(form, { own: own.view.controls });
   if (!form.verbs.includes("plan")) return present(own);
+  drawn = own;
   if (!answers.has(JSON.stringify(requestFor("plan")))) {
     present(own);
     showProgress("finding the best plan, to compare");
@@ -175,14 +197,19 @@ async function presentBesideBest(own, signal) {
   try {
     const best = await rivalAnswer();
     const runs = [
-      { label: "Best plan", id: best.id },
       { label: "Your plan", id: own.id },
+      { label: "Best plan", id: best.id },
     ];
     const compared = await api.ask("compare", { runs }, signal);
     showDrawing(form, { own: own.view.controls, best: best.view.controls });
     present({ ...own, view: besideBest(own.view, best.view, compared.view, form.uncertain) });
   } catch (failure) {
     signal.throwIfAborted();
+    endRival();
+    if (failure.gone && answers.size) {
+      answers.clear(); // the server was restarted
+      return run();
+    }
     present(own);
     notifyOf({ ...failure, message: `there is no best plan to compare with: ${failure.message}` });
   }
@@ -206,6 +233,7 @@ drafts.addEventListener("change", ({ detail }) => {
   answers = new Map([...answers].filter(([request]) => request.startsWith(current)));
   if (!rival?.request.startsWith(current)) endRival();
   refreshSidebar();
+  if (detail.settled && forms.has(draft.text)) showSettings((form = forms.get(draft.text)), true);
   stopWork();
   showState("working");
   if (openView() === "plan" && lastPlan) preview(lastPlan);
@@ -218,14 +246,26 @@ drafts.addEventListener("failure", ({ detail }) => {
   if (form) showSettings(form, true);
 });
 
+addEventListener("focus", async () => {
+  if (byId("bench").hidden || !answers.size || byId("bench").dataset.state === "working") return;
+  await api.ask("run", requestFor("form"), work.signal, ({ files }) => hear({ files })).catch(() => {});
+  if (!answers.size) run();
+});
+
+onKeptElsewhere((key) => key === "pins" && !byId("bench").hidden && (draft.view === "pins" ? chooseView("pins") : showViews()));
+
 byId("cancel").onclick = () => {
+  const checked = drawn;
   stopAll();
+  if (checked) return present(checked);
   showState("cancelled");
   byId("again").focus();
 };
 
-byId("again").onclick = () => {
+byId("again").onclick = ({ detail: clicks }) => {
+  if (clicks > 1) return; // the second half of a double click on Cancel, which stood here
   answers.clear();
-  run();
+  if (hasUnwritten()) writeFields();
+  else run();
   byId("cancel").focus();
 };

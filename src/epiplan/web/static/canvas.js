@@ -27,8 +27,8 @@ export function canvas(control, time, periods, best, add) {
       class: style,
       x: x(from),
       width: Math.max(0, x(until) - x(from)),
-      y: Math.min(98, y(value)),
-      height: Math.max(2, 100 - y(value)),
+      y: Math.min(99, y(value)),
+      height: Math.max(1, 100 - y(value)),
     });
   const outline = best?.flatMap(({ from, until, value }) => [`${x(from)},${y(value)}`, `${x(until)},${y(value)}`]);
   const picture = shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" });
@@ -41,10 +41,15 @@ export function canvas(control, time, periods, best, add) {
     );
   const reading = make("span", { className: "aside" }, outline && "Dashed: the best plan");
 
+  // The pointer snaps to the ends of the range, and to the best plan's levels if they are few.
+  const own = [...new Set(best?.map(({ value }) => value))];
+  const levels = [...(own.length <= 6 ? own : []), control.min, control.max];
+
   function pointed({ clientX, clientY }) {
     const box = picture.getBoundingClientRect();
-    const share = Math.round(20 * Math.min(1, Math.max(0, (box.bottom - clientY) / box.height))) / 20;
-    const value = Math.min(control.max, Number((control.min + share * span).toPrecision(10)));
+    const share = Math.round(100 * Math.min(1, Math.max(0, (box.bottom - clientY) / box.height))) / 100;
+    const exact = Math.min(control.max, Number((control.min + share * span).toPrecision(10)));
+    const value = levels.find((level) => Math.abs(level - exact) < 0.025 * span) ?? exact;
     return { t: time.snap((time.length * (clientX - box.left)) / box.width), value };
   }
 
@@ -54,6 +59,8 @@ export function canvas(control, time, periods, best, add) {
     return { control: control.name, from: Math.min(anchor, t), until: Math.max(anchor, t), value };
   };
   picture.onpointerdown = (event) => {
+    event.preventDefault(); // or the drag would select text
+    picture.classList.add("dragged");
     anchor = pointed(event).t;
     picture.setPointerCapture(event.pointerId);
   };
@@ -64,6 +71,7 @@ export function canvas(control, time, periods, best, add) {
   };
   picture.onpointerup = picture.onpointercancel = (event) => {
     const period = anchor !== null && event.type === "pointerup" && dragged(event);
+    picture.classList.remove("dragged");
     anchor = null;
     paint(periods);
     if (period && period.until > period.from) add(period);

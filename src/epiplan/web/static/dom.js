@@ -29,7 +29,26 @@ export function notify(text) {
 
 export const sentence = (text) => text.replace(/^(?!epiplan)[a-z](?=[a-z]* )/, (letter) => letter.toUpperCase());
 
-export const notifyOf = (failure) => notify(`${sentence(failure.message)}. ${failure.hint ?? ""}`);
+export const explain = ({ message, hint }) => `${sentence(message).replace(/[^.?]$/, "$&.")} ${hint ?? ""}`;
+
+export const notifyOf = (failure) => notify(explain(failure));
+
+// Resolves to the key of the choice, or to "" for Cancel.
+export function choose(question, choices) {
+  const dialog = byId("question");
+  const buttons = Object.entries({ ...choices, "": "Cancel" }).map(([key, label]) => button(label, () => dialog.close(key)));
+  fill(dialog, make("p", { id: "asked" }, question), make("div", { className: "row" }, buttons));
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue)));
+}
+
+export function saveAs(content, name) {
+  if (!content) return;
+  const link = make("a", { href: URL.createObjectURL(content), download: name });
+  link.click();
+  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+}
 
 export const shortNumber = (value) =>
   value === null

@@ -1,7 +1,7 @@
 // The Download menu. Files are made from the very result on the screen, never from a new run.
 
 import * as api from "./api.js";
-import { byId, make, notifyOf } from "./dom.js";
+import { byId, notifyOf, saveAs } from "./dom.js";
 import { draft, stemOf } from "./draft.js";
 
 const menu = byId("downloads");
@@ -17,9 +17,7 @@ async function save(extension) {
   const stem = stemOf(draft.name);
   const name = extension === "toml" ? stem : `${stem}-${shown.kind}`;
   const content = extension === "toml" ? new Blob([draft.text]) : await api.download(shown.id, extension);
-  const link = make("a", { href: URL.createObjectURL(content), download: `${name}.${extension}` });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+  saveAs(content, `${name}.${extension}`);
 }
 
 function close() {

@@ -2,29 +2,31 @@
 
 import * as api from "./api.js";
 import { notify } from "./dom.js";
-import { keep, recall } from "./storage.js";
+import { keep, onKeptElsewhere, recall } from "./storage.js";
 
 // A hand that rests this long on a slider or the keys is waiting for an answer.
 export const PAUSE_MS = 300;
 const SAME_GESTURE_MS = 800;
+const MOST_UNDONE = 30;
 
 export const draft = {};
 // "change" has `detail.settled`: whether the hand has left the slider or the keys. "failure" has a Failure.
 export const drafts = new EventTarget();
 
-let history = [];
 let lastChange = 0;
 let waiting = new Map();
 let writing = false;
 
-const blank = (name, text) => ({ name, text, original: text, uploads: {}, view: "", options: {}, periods: [] });
+const blank = (name, text) => ({ name, text, original: text, uploads: {}, view: "", options: {}, periods: [], history: [] });
+const work = ({ text, uploads, periods }) => structuredClone({ text, uploads, periods });
+const remembered = (own) => [...(own.history ?? []), work(own)].slice(-MOST_UNDONE);
 const announce = (type, detail) => drafts.dispatchEvent(new CustomEvent(type, { detail }));
 
 export const save = () => keep(`draft|${draft.name}`, draft);
 export const source = () => ({ name: draft.name, text: draft.text, uploads: { ...draft.uploads } });
 export const plainName = (name) => name.replace(/^(epiplan|upload):/, "");
 export const stemOf = (name) => name.replace(/^.*[:/]|\.toml$/gi, "");
-export const canUndo = () => history.length > 0;
+export const canUndo = () => draft.history.length > 0;
 export const isWriting = () => writing;
 export const uploadedNames = () => recall("uploaded") ?? [];
 
@@ -45,14 +47,15 @@ export async function fetchDraft(name) {
 }
 
 export function open(fetched) {
-  Object.assign(draft, fetched);
-  history = [];
+  Object.assign(draft, { history: [] }, fetched);
   waiting = new Map();
   save();
 }
 
 export function addUploaded(name, text, uploads) {
-  keep(`draft|${name}`, { ...blank(name, text), uploads });
+  const kept = recall(`draft|${name}`);
+  if (kept && kept.text !== kept.original) notify("This replaces your edited scenario of the same name. Undo brings it back.");
+  keep(`draft|${name}`, { ...blank(name, text), uploads, history: kept ? remembered(kept) : [] });
   keep("uploaded", [...new Set([name, ...uploadedNames()])]);
 }
 
@@ -66,12 +69,27 @@ export function forgetUploaded(name) {
 
 export function setText(text, settled = true) {
   if (text !== draft.text) {
-    if (Date.now() - lastChange > SAME_GESTURE_MS) history.push(draft.text);
+    if (Date.now() - lastChange > SAME_GESTURE_MS) draft.history = remembered(draft);
     lastChange = settled ? 0 : Date.now();
     draft.text = text;
   }
   changed(settled);
 }
+
+// Changes the text, the uploads or the drawn periods as one step that can be undone.
+export function amend(parts) {
+  Object.assign(draft, { history: remembered(draft) }, parts);
+  lastChange = 0;
+  changed();
+}
+
+// Every tab shows the same work, so that none can save an older state over a newer one.
+onKeptElsewhere((key) => {
+  const kept = key === `draft|${draft.name}` && recall(key);
+  if (!kept || JSON.stringify(work(kept)) === JSON.stringify(work(draft))) return;
+  Object.assign(draft, work(kept), { history: kept.history ?? [] });
+  announce("change", { settled: false });
+});
 
 export function changed(settled = true) {
   save();
@@ -79,14 +97,21 @@ export function changed(settled = true) {
 }
 
 export function undo() {
-  draft.text = history.pop();
+  Object.assign(draft, draft.history.pop());
+  waiting = new Map();
   lastChange = 0;
   changed();
 }
 
 // One request at a time, each on the text that the last one gave, so that no change is lost or overtaken.
-export async function setField(path, text, settled = true) {
+export function setField(path, text, settled = true) {
   waiting.set(JSON.stringify(path), { path, text, settled });
+  return writeFields();
+}
+
+export const hasUnwritten = () => waiting.size > 0;
+
+export async function writeFields() {
   if (writing) return;
   writing = true;
   announce("writing");
@@ -96,6 +121,11 @@ export async function setField(path, text, settled = true) {
     const answer = await api.post("edit", { ...asked, changes }).catch((failure) => ({ failure }));
     // If the text was typed in or replaced meanwhile, that is the later wish.
     const current = asked.name === draft.name && asked.text === draft.text;
+    if (current && answer.failure?.kind === "connection") {
+      waiting = new Map([...changes.map((each) => [JSON.stringify(each.path), each]), ...waiting]);
+      writing = false;
+      return announce("failure", { ...answer.failure, hint: `${answer.failure.hint} Run again then makes this change.` });
+    }
     writing = waiting.size > 0;
     if (current && answer.failure) announce("failure", answer.failure);
     else if (current) setText(answer.text, changes.at(-1).settled && !writing);

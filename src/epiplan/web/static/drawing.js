@@ -3,7 +3,7 @@
 import { calendar } from "./calendar.js";
 import { canvas } from "./canvas.js";
 import { button, byId, fill, make } from "./dom.js";
-import { changed, draft } from "./draft.js";
+import { amend, changed, draft, drafts } from "./draft.js";
 
 const place = byId("drawing");
 const [strips, list] = [make("div"), make("div")];
@@ -11,6 +11,7 @@ let form = null;
 // The courses that were last verified: { own, best }.
 let courses = {};
 let shownFor = "";
+let listed = null;
 
 export function showDrawing(latest, verified) {
   place.hidden = !latest;
@@ -24,13 +25,17 @@ export function showDrawing(latest, verified) {
 }
 
 function setPeriods(periods) {
-  draft.periods = periods;
-  showStrips();
-  showTable();
-  changed();
+  amend({ periods });
 }
 
+drafts.addEventListener("change", () => {
+  if (place.hidden || listed === draft.periods) return;
+  showStrips();
+  showTable();
+});
+
 function showStrips() {
+  if (strips.querySelector(".dragged")) return; // the strip under the pointer must stay
   const time = calendar(form.time);
   const complete = draft.periods.filter((period) => !Object.values(period).includes(null));
   const add = (period) => setPeriods([...draft.periods, period]);
@@ -98,6 +103,7 @@ function addPeriod() {
 
 function showTable() {
   const time = calendar(form.time);
+  listed = draft.periods;
   const heads = ["Measure", ...time.heads, "Level", ""].map((head) => make("th", { scope: "col" }, head));
   const rows = draft.periods.map((period, at) => row(period, at, time));
   fill(

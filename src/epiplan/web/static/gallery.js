@@ -1,28 +1,26 @@
 // The first screen: the user's scenarios, then the examples.
 
 import * as api from "./api.js";
-import { button, byId, fill, make } from "./dom.js";
+import { button, byId, choose, fill, make } from "./dom.js";
 import { forgetUploaded, isEdited, plainName, uploadedNames } from "./draft.js";
+import { weekAddress } from "./setup.js";
 
+const FIRST = ["flu-week", "flatten", "washington", "flu-winter", "campaign", "winter"].map((name) => `epiplan:${name}`);
 const SHELVES = [
-  [
-    "Plan the measures",
-    "Any level at any time: the least that keeps within the limits.",
-    (card) => card.verb === "plan",
-  ],
-  ["Plans that people can enact", "One order, a few stages, or a standing alert rule.", (card) => card.shaped],
-  ["Start from data", "Fit the model to reports, then look ahead.", (card) => card.tags.includes("Data")],
-  ["Steer by feedback", "Decide again and again, from what is reported.", (card) => card.verb === "control"],
-  ["Replay given measures", "", (card) => card.verb === "simulate"],
+  ["How little is enough?", "Any level at any time.", (card) => card.verb === "plan"],
+  ["Which order or rule should we enact?", "One order, a few stages, or a standing alert rule.", (card) => card.shaped],
+  ["What do the data say?", "Fit the model to reports, then look ahead.", (card) => card.tags.includes("Data")],
+  ["How do we steer by late reports?", "Decide again and again.", (card) => card.verb === "control"],
+  ["What would given measures do?", "", (card) => card.verb === "simulate"],
 ];
 
 export const addressOf = (name) => `#${new URLSearchParams({ open: name })}`;
 
-function card({ name, title, notes, tags }) {
+function card({ name, title, notes, tags, project }) {
   const labels = [...tags, isEdited(name) && "Edited"].filter(Boolean);
   return make(
     "a",
-    { className: "card", href: addressOf(name) },
+    { className: "card", href: project ? weekAddress(project) : addressOf(name) },
     make("strong", {}, title),
     make("p", {}, notes),
     make(
@@ -35,7 +33,8 @@ function card({ name, title, notes, tags }) {
 }
 
 function uploadedCard(name) {
-  const forget = () => {
+  const forget = async () => {
+    if (!(await choose(`Remove ${plainName(name)} and your edits to it?`, { yes: "Remove it" }))) return;
     forgetUploaded(name);
     showGallery();
   };
@@ -54,7 +53,7 @@ const shelf = (title, note, cards) =>
 
 export async function showGallery() {
   document.title = "epiplan";
-  const { own, examples } = await api.get("gallery");
+  const { own, examples, weekly } = await api.get("gallery");
   examples.sort((one, other) => one.tags.length - other.tags.length); // the plainest first
   const shelfOf = (example) =>
     Math.max(
@@ -63,7 +62,11 @@ export async function showGallery() {
     );
   fill(
     byId("cards"),
-    shelf("Your scenarios", "", [...uploadedNames().map(uploadedCard), ...own.map(card)]),
-    SHELVES.map(([title, note], at) => shelf(title, note, examples.filter((each) => shelfOf(each) === at).map(card))),
+    shelf("Your weekly jobs", "", weekly.map(card)),
+    shelf("Your scenarios", "", [...uploadedNames().map(uploadedCard), ...own.filter(({ name }) => !weekly.some((job) => job.name === name)).map(card)]),
+    shelf("Examples to begin with", "", FIRST.flatMap((name) => examples.filter((each) => each.name === name)).map(card)),
+    SHELVES.map(([title, note], at) =>
+      shelf(title, note, examples.filter((each) => shelfOf(each) === at && !FIRST.includes(each.name)).map(card)),
+    ),
   );
 }

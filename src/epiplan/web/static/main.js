@@ -5,22 +5,34 @@ import { closeBench, openBench } from "./bench.js";
 import { byId, notifyOf } from "./dom.js";
 import { fetchDraft } from "./draft.js";
 import { addressOf, showGallery } from "./gallery.js";
+import { hasCounts, showSetup } from "./setup.js";
 import { useFolder } from "./storage.js";
 import { acceptUploads } from "./uploads.js";
+import { closeWeek, openWeek } from "./week.js";
 
-function showScreen(isBench) {
-  for (const id of ["bench", "title", "actions"]) byId(id).hidden = !isBench;
-  byId("gallery").hidden = isBench;
+function showScreen(screen) {
+  for (const id of ["gallery", "setup", "week", "bench"]) byId(id).hidden = id !== screen;
+  for (const id of ["title", "actions"]) byId(id).hidden = screen !== "bench";
   scrollTo(0, 0);
 }
 
 async function follow() {
   const address = location.hash;
-  const name = new URLSearchParams(address.slice(1)).get("open");
+  const wanted = new URLSearchParams(address.slice(1));
+  const name = wanted.get("open");
   closeBench();
+  closeWeek();
+  if (wanted.has("week")) {
+    showScreen("week");
+    return openWeek(wanted.get("week"), wanted.get("region"));
+  }
+  if (wanted.has("start") && hasCounts()) {
+    showScreen("setup");
+    return showSetup();
+  }
   const fetched = name && (await fetchDraft(name).catch(notifyOf));
   if (address !== location.hash) return;
-  showScreen(Boolean(fetched));
+  showScreen(fetched ? "bench" : "gallery");
   if (fetched) openBench(fetched);
   else await showGallery().catch(notifyOf);
 }

@@ -1,8 +1,8 @@
-// Results that are kept to be seen side by side. A pin holds its whole request, so it outlives the server.
+// Results that are kept to be seen side by side. The server saves each in its folder, so its figures never change.
 
 import * as api from "./api.js";
 import { button, byId, fill, make, notify } from "./dom.js";
-import { draft, setText, stemOf } from "./draft.js";
+import { amend, draft, stemOf } from "./draft.js";
 import { keep, recall } from "./storage.js";
 
 const MOST_PINS = 6;
@@ -16,7 +16,7 @@ export function offerPin(answer, form, onPinned) {
   const pin = byId("pin");
   const known = () => pins().some(({ request }) => JSON.stringify(request) === JSON.stringify(answer.request));
   pin.disabled = !answer;
-  pin.onclick = () => {
+  pin.onclick = async () => {
     if (known()) return notify("This result is pinned already.");
     if (pinCount() >= MOST_PINS) return notify(`${MOST_PINS} results are pinned. Remove one first.`);
     const values = Object.fromEntries(
@@ -28,6 +28,7 @@ export function offerPin(answer, form, onPinned) {
     keep("pins", [...pins(), { label, id: answer.id, request: answer.request, values }]);
     notify(`Pinned as “${label}”.`);
     onPinned();
+    await api.post("pin", { id: answer.id }).catch((failure) => notify(`This pin will not outlast a restart: ${failure.message}`));
   };
 }
 
@@ -43,14 +44,20 @@ function labelFor(request, values) {
   return pins().some((pin) => pin.label === label) ? `${label} (${pinCount() + 1})` : label;
 }
 
+function restore({ text, uploads, verb, options }) {
+  if (verb !== "draw") draft.options[verb] = options;
+  amend({ text, uploads: { ...uploads }, periods: structuredClone(options.periods ?? draft.periods) });
+}
+
 export function showPins(visible, onChange) {
   const place = byId("pins");
   const wanted = JSON.stringify([draft.name, pins().map(({ request, label }) => [request, label])]);
   place.hidden = !visible;
   if (!visible || place.shownFor === wanted) return;
   place.shownFor = wanted;
-  const update = (at, ...replacement) => {
-    keep("pins", pins().toSpliced(at, 1, ...replacement));
+  const update = ({ id }, ...replacement) => {
+    keep("pins", pins().flatMap((pin) => (pin.id === id ? replacement : [pin])));
+    if (!replacement.length) api.post("pin", { id, remove: true }).catch(() => {});
     onChange();
   };
   const row = (pin, at) =>
@@ -62,11 +69,11 @@ export function showPins(visible, onChange) {
         value: pin.label,
         maxLength: 40,
         "aria-label": `Name of pin ${at + 1}`,
-        onchange: ({ target }) => update(at, { ...pin, label: target.value.trim() || pin.label }),
+        onchange: ({ target }) => update(pin, { ...pin, label: target.value.trim() || pin.label }),
       }),
       pin.request.name === draft.name &&
-        button("Use its settings", () => setText(pin.request.text), { className: "quiet" }),
-      button("Remove", () => update(at), { className: "quiet", "aria-label": `Remove ${pin.label}` }),
+        button("Use its settings", () => restore(pin.request), { className: "quiet" }),
+      button("Remove", () => update(pin), { className: "quiet", "aria-label": `Remove ${pin.label}` }),
     );
   const advice =
     "Press Pin to keep a result. Change something, or open another scenario, and pin again to see them side by side.";
@@ -75,19 +82,16 @@ export function showPins(visible, onChange) {
 
 export async function comparePins(signal, hear) {
   if (!pinCount()) return null;
-  const compare = () => api.ask("compare", { runs: pins().map(({ label, id }) => ({ label, id })) }, signal, hear);
+  const compare = (some) => api.ask("compare", { runs: some.map(({ label, id }) => ({ label, id })) }, signal, hear);
   try {
-    return await compare();
+    return await compare(pins());
   } catch (failure) {
     if (!failure.gone) throw failure;
   }
-  for (const [at, pin] of pins().entries()) {
-    const { id } = await api.ask("run", pin.request, signal, hear).catch((failure) => {
-      throw failure instanceof api.Failure
-        ? Object.assign(failure, { line: null, where: `pin “${pin.label}”` })
-        : failure;
-    });
-    keep("pins", pins().with(at, { ...pin, id }));
+  const held = [];
+  for (const pin of pins()) {
+    if (await compare([pin]).catch(() => signal.throwIfAborted())) held.push(pin);
+    else notify(`The result pinned as “${pin.label}” was not saved. Use its settings, and pin it again.`);
   }
-  return compare();
+  return held.length ? compare(held) : null;
 }

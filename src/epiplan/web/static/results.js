@@ -1,10 +1,15 @@
 // A result on the screen: verdict, figures, charts and details.
 
 import { clearCharts, showCharts } from "./charts.js";
-import { byId, fill, make } from "./dom.js";
+import { button, byId, fill, make } from "./dom.js";
+import { setField } from "./draft.js";
 import { showScrubber } from "./scrubber.js";
 
+// The figures of the last checked result on this tab.
+let before = new Map();
+
 export function clearResult() {
+  before = new Map();
   byId("result").dataset.status = "none";
   for (const id of ["verdict", "figures", "table", "details"]) fill(byId(id));
   clearCharts();
@@ -15,11 +20,12 @@ export function showResult(view) {
   const previewed = view.status === "preview";
   byId("result").dataset.status = view.status;
   fill(byId("verdict"), verdict(view));
-  fill(byId("figures"), (view.figures ?? []).map(figure));
+  fill(byId("figures"), (view.figures ?? []).map((each) => figure(each, before.get(each.name))));
   // The server makes this markup with every text escaped, as in the briefing.
   byId("table").innerHTML = view.table ?? "";
   showCharts(view.panels, previewed);
   if (previewed) return;
+  before = new Map((view.figures ?? []).map(({ name, value }) => [name, value]));
   byId("details").innerHTML = view.details;
   showScrubber(view.moments);
 }
@@ -37,7 +43,7 @@ export function besideBest(own, best, compared, uncertain) {
   return { ...own, figures, panels: [...overlaid, ...rest], details: compared.table + own.details };
 }
 
-function verdict({ verdict: text, status, diagnosis, warnings }) {
+function verdict({ verdict: text, status, diagnosis, warnings, told = [], doubts = [], remedies = [] }) {
   const [, first, rest] = text.match(/^(.*?\.(?= [A-Z]|$)|.*)(.*)$/s);
   const style = { breached: "bad", infeasible: "bad", preview: "unverified" }[status] ?? "";
   const goToWarnings = () => byId("warnings").scrollIntoView({ block: "center" });
@@ -53,9 +59,18 @@ function verdict({ verdict: text, status, diagnosis, warnings }) {
     { className: `verdict ${style}` },
     make("p", { className: "sentence" }, first),
     (rest || link) && make("p", {}, rest, " ", link),
-    diagnosis && make("p", {}, diagnosis),
+    [...told, diagnosis].map((each) => each && make("p", {}, each)),
+    doubts.map((each) => make("p", {}, make("strong", {}, "Warning: "), each)),
+    remedies.map(({ text, changes }) =>
+      make("p", {}, button(`Apply: ${text}`, () => changes.forEach((each) => setField(each.path, each.text)))),
+    ),
   );
 }
 
-const figure = ({ name, value, note }) =>
-  make("div", {}, make("dt", { title: name }, name), make("dd", {}, make("b", {}, value), make("small", {}, note)));
+const figure = ({ name, value, note }, earlier) =>
+  make(
+    "div",
+    {},
+    make("dt", { title: name }, name),
+    make("dd", {}, make("b", {}, value), make("small", {}, note), earlier && earlier !== value && make("small", {}, `before this change: ${earlier}`)),
+  );

@@ -1,6 +1,6 @@
 // The sliders and fields, as the server describes them. They are rebuilt only when the list itself changes.
 
-import { byId, fill, make } from "./dom.js";
+import { byId, fill, make, notify } from "./dom.js";
 import { isWriting, setField } from "./draft.js";
 import { slider } from "./slider.js";
 
@@ -66,8 +66,20 @@ function menu({ label, path, options }) {
     Object.entries(options).map(([value, name]) => make("option", { value }, name)),
   );
   const tableKey = (choice) => JSON.stringify([path, choice]);
-  select.onchange = () => setField(path, tables.get(tableKey(select.value)) ?? select.value);
+  // A policy may bring its own "Decide every". That is said, and is not handed on to the next policy.
+  let [every, own, brought, switched] = [];
+  select.onchange = () => {
+    if (every !== brought) own = every;
+    else if (every !== undefined) setField(path.with(-1, "every"), own);
+    switched = true;
+    setField(path, tables.get(tableKey(select.value)) ?? select.value);
+  };
   const show = (field) => {
+    if (switched && field.text === select.value) {
+      [switched, brought] = [false, field.every === own ? undefined : field.every];
+      if (brought) notify(`“Decide every” is now ${brought}, which this policy needs.`);
+    }
+    every = field.every;
     select.value = field.text;
     if (field.table) tables.set(tableKey(field.text), field.table);
   };

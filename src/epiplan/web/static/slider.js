@@ -5,6 +5,12 @@ import { PAUSE_MS, setField } from "./draft.js";
 
 const tidy = (value) => Number(value.toPrecision(12));
 
+// Numbers as the app prints them, since this one may go into a formula.
+function plain(text) {
+  const [, digits, percent] = text.match(/^(-?\d{1,3}(?:,\d{3})+(?:\.\d*)?|-?[\d.]+) ?(%?)$/) ?? [];
+  return digits ? String(tidy(Number(digits.replaceAll(",", "")) / (percent ? 100 : 1))) : text;
+}
+
 function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
   return tidy(power * [1, 2, 5, 10].find((factor) => tidy(factor * power) >= tidy(value)));
@@ -40,7 +46,7 @@ export function slider(first) {
   };
   // After a pause the solve has begun already, and letting go must not start it over.
   range.onchange = () => Date.now() - movedAt < PAUSE_MS && send(shown, true);
-  box.onchange = () => (box.value.trim() ? send(box.value.trim(), true) : (box.value = shown));
+  box.onchange = () => (box.value.trim() ? send(plain(box.value.trim()), true) : (box.value = shown));
 
   function place(value) {
     if (!ranged || value < Number(range.min) || value > Number(range.max)) {

@@ -8,7 +8,7 @@ const LABELS = {
   idle: "",
   working: "Working",
   preview: "Unverified preview",
-  verified: "✓ Verified",
+  verified: "✓ Checked against this model",
   fitted: "✓ Fitted",
   compared: "✓ Compared",
   breached: "✗ Breaks a limit",

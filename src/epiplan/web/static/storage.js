@@ -11,6 +11,9 @@ export function useFolder(folder) {
   prefix = `epiplan|${folder}|`;
 }
 
+export const onKeptElsewhere = (listener) =>
+  addEventListener("storage", ({ key }) => key?.startsWith(prefix) && listener(key.slice(prefix.length)));
+
 export function recall(key) {
   try {
     return JSON.parse(unsaved.get(key) ?? localStorage.getItem(prefix + key));

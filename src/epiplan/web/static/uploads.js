@@ -1,9 +1,14 @@
-// The user's own files, chosen or dropped. On the gallery they open a scenario; beside one, they are its data.
+// The user's own files, chosen or dropped. They start a weekly job, update one, open a scenario, or are its data.
 
 import * as api from "./api.js";
-import { button, byId, fill, make, notify, notifyOf } from "./dom.js";
-import { addUploaded, changed, draft } from "./draft.js";
+import { button, byId, choose, fill, make, notify, notifyOf } from "./dom.js";
+import { addUploaded, amend, draft } from "./draft.js";
 import { addressOf } from "./gallery.js";
+import { showSetup, useCounts } from "./setup.js";
+import { updateCounts } from "./week.js";
+
+// What the open scenario reads, as the server last told it.
+let inUse = [];
 
 const isScenario = (name) => /\.toml$/i.test(name);
 
@@ -11,10 +16,11 @@ export function acceptUploads({ folder, mostBytes }) {
   const take = (files) => takeFiles(files, mostBytes).catch(notifyOf);
   const chooser = byId("chooser");
   byId("folder").textContent = folder;
-  byId("open").onclick = byId("add-files").onclick = () => chooser.click();
+  byId("begin").onclick = byId("open").onclick = byId("add-files").onclick = () => chooser.click();
   chooser.onchange = async () => {
-    await take([...chooser.files]);
+    const files = [...chooser.files];
     chooser.value = "";
+    await take(files);
   };
   const hasFiles = (event) => event.dataTransfer.types.includes("Files");
   addEventListener("dragover", (event) => hasFiles(event) && event.preventDefault());
@@ -32,22 +38,41 @@ async function takeFiles(files, mostBytes) {
     return notify(
       `${large.name} is larger than ${mostBytes / 1e6} MB. Put it in the served folder, or keep only the rows you need.`,
     );
-  if (opening && !files.some((file) => isScenario(file.name)))
-    return notify("Choose a scenario (.toml), together with its data files.");
+  const counts = opening && !files.some((file) => isScenario(file.name));
+  if (counts && files.length !== 1) return notify("Choose one file of counts, or a scenario (.toml) with its data files.");
   const sent = await Promise.all(
     files.map(async (file) => ({ name: file.name, ...(await api.upload(file, isScenario(file.name))) })),
   );
   const digests = (kept) => Object.fromEntries(kept.map(({ name, digest }) => [name, digest]));
-  if (opening) {
+  if (counts && !byId("week").hidden) await updateCounts(sent[0]);
+  else if (counts) {
+    useCounts(sent[0]);
+    if (location.hash === "#start" && !byId("setup").hidden) await showSetup();
+    else if (location.hash === "#start") dispatchEvent(new Event("hashchange"));
+    else location.hash = "#start";
+  } else if (opening) {
     const main = mainScenario(sent.filter(({ name }) => isScenario(name)));
     const name = `upload:${main.name}`;
     addUploaded(name, main.text, digests(sent.filter((each) => each !== main)));
     location.hash = addressOf(name);
   } else {
-    Object.assign(draft.uploads, digests(sent));
-    notify(`Added ${sent.map(({ name }) => name).join(", ")} to this scenario's files.`);
-    changed();
+    const uploads = { ...draft.uploads };
+    for (const { name, digest } of sent) {
+      const key = await standsFor(name);
+      if (key) uploads[key] = digest;
+    }
+    amend({ uploads });
   }
+}
+
+// The file in use that an added one replaces. Where its name does not settle that, the user does.
+async function standsFor(name) {
+  const namesakes = inUse.filter((file) => file.name.split(/[:/\\]/).at(-1) === name);
+  const candidates = namesakes.length ? namesakes : inUse.filter((file) => isScenario(file.name) === isScenario(name));
+  if (namesakes.length === 1) return namesakes[0].name;
+  if (!candidates.length) return name;
+  const choices = Object.fromEntries(candidates.map((file) => [file.name, `In place of ${file.name}`]));
+  return choose(`How should ${name} be used?`, namesakes.length ? choices : { ...choices, [name]: "As a further file" });
 }
 
 // The one that is no other's base or world. A world is often based on the scenario that names it.
@@ -63,10 +88,14 @@ function mainScenario(scenarios) {
   return candidates.find(({ name }) => !namedAs("base", name)) ?? withWorld ?? scenarios[0];
 }
 
-export function showUploads() {
+export function showUploads(files = inUse) {
+  inUse = files;
+  const used = ({ name, origin, dates }) =>
+    make("li", {}, make("span", {}, make("code", {}, name), ` is in use: ${origin}${dates ? `, ${dates}` : ""}.`));
+  fill(byId("in-use"), inUse.map(used));
   const remove = (name) => {
-    delete draft.uploads[name];
-    changed();
+    const { [name]: _, ...uploads } = draft.uploads;
+    amend({ uploads });
     byId("add-files").focus();
   };
   const row = (name) =>
@@ -74,6 +103,7 @@ export function showUploads() {
       "li",
       {},
       make("code", {}, name),
+      !inUse.some(({ upload }) => upload === name) && make("span", { className: "broken" }, "not used"),
       button("Remove", () => remove(name), { className: "quiet", "aria-label": `Remove ${name}` }),
     );
   fill(byId("uploads"), Object.keys(draft.uploads).map(row));
