@@ -137,7 +137,7 @@ def test_a_drawn_plan_that_breaches_is_set_beside_the_best(app, page):
     typed = [page.get_by_label(f"{name}, period 1").input_value() for name in ("First day", "Last day", "Level")]
     assert typed == ["2020-03-23", "2020-04-21", "0.8"]
     assert "breaks the limit" in page.inner_text("#verdict")
-    assert re.search(r"Best plan\s+Your plan.*\s80\s+30\s", page.inner_text("#details"), re.DOTALL)
+    assert re.search(r"Your plan\s+Best plan.*\s30\s+80\s", page.inner_text("#details"), re.DOTALL)
 
     app.type_in("Last day, period 1", "2021-01-20")
     app.reaches("verified")

@@ -65,7 +65,7 @@ def test_two_weeks_from_a_file_with_no_toml(page, own, tmp_path):
 
     edited = (folder / "scenario.toml").read_text() + "# mine\n"
     (folder / "scenario.toml").write_text(edited)
-    page.locator("#week").get_by_label("Stage", exact=False).first.select_option("Closures")
+    page.locator("#week select").select_option("Closures")
     page.get_by_role("button", name="Record it").click()
     assert "changed on disk" in page.inner_text("#question")
     assert (folder / "scenario.toml").read_text() == edited

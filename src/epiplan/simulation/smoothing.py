@@ -17,8 +17,11 @@ def has_kinks(roots: Sequence[Node]) -> bool:
     return any(node.op in kinks and node.reads & _DECIDED for node in graph.walk(roots, into_totals=True))
 
 
-def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]:
-    """Each kink is rounded within `width` times the size of the terms that meet in it; elsewhere nothing changes."""
+def smoothed(problem: Problem, roots: Sequence[Node], width: Node, time_width: float = 0.0) -> list[Node]:
+    """Each kink is rounded within `width` times the size of the terms that meet in it; elsewhere nothing changes.
+
+    With a `time_width`, a test of time against open parameters is rounded too, by that share.
+    """
     ranges = [np.maximum(abs(control.low), abs(control.high)) for control in problem.controls]
     strongest = graph.constant(np.concatenate([np.empty(0), *ranges]))
     blended: set[Node] = set()
@@ -26,7 +29,9 @@ def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]
     def position(gap: Node) -> tuple[Node, Node]:
         """Where `gap` lies in the rounded stretch, from -1 to 1, and that stretch's half-width."""
         terms = graph.substitute(list(added_terms(gap)), u=strongest)
-        half = width * apply("sqrt", sum((term * term for term in terms), graph.constant(1e-100)))
+        half = (width if gap.reads & _DECIDED else graph.constant(time_width)) * apply(
+            "sqrt", sum((term * term for term in terms), graph.constant(1e-100))
+        )
         return apply("max", apply("min", gap / half, 1.0), -1.0), half
 
     def magnitude(gap: Node) -> Node:
@@ -37,7 +42,8 @@ def smoothed(problem: Problem, roots: Sequence[Node], width: Node) -> list[Node]
         )
 
     def rule(node: Node) -> Node | None:
-        if not node.reads & _DECIDED:
+        timed = time_width and {"t", "p"} <= node.reads and node.op not in ("abs", "min", "max")
+        if not (node.reads & _DECIDED or timed):
             return None
         if node.op == "abs":
             return magnitude(node.args[0])

@@ -72,6 +72,7 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
     trials = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}
     states, steps = problem.model.initial.size, _FIRST_STEPS
     chosen: dict[float, Stepping] = {}
+    history: list[Array] = []
     while len(chosen) < len(set(accuracies)):
         last = steps * states > _MOST_VALUES / 4
         if steps == 32 * _FIRST_STEPS and states <= _STIFF_STATES:
@@ -85,10 +86,23 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
                 stretch = min(1.5, (accuracy / max(error, 1e-300)) ** (1 / order)) if error <= accuracy else 1.0
                 chosen.setdefault(accuracy, Stepping(method, problem.end / (2 * count) * stretch))
         steps *= 2
+        # A plan under which the error stops falling passes through a singularity, as by giving out more doses than
+        # there are people. No step is short enough for it, and no plan that holds goes there.
+        history.append(trials[runge_kutta].differences)
+        earlier, latest = history[max(len(history) - 4, 0)], history[-1]
+        stuck = (
+            (len(history) >= 4)
+            & np.isfinite(history[-4:]).all(axis=0)
+            & (latest > np.maximum(earlier / 30, 15 * min(accuracies)))
+        )
+        if stuck.any() and not stuck[0] and (latest[~stuck] < 15 * min(accuracies)).all():
+            plans, history = list(compress(plans, ~stuck)), []
+            trials, steps = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}, steps // 4
+            continue
         sound = np.any([trial.differences < 1 for trial in trials.values()], axis=0)
         if steps == _MANY_STEPS and sound.any() and not sound.all():
             # Under the other plans the model blows up, and no step is short enough for that.
-            plans = list(compress(plans, sound))
+            plans, history = list(compress(plans, sound)), []
             trials, steps = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}, _FIRST_STEPS
     return [chosen[accuracy] for accuracy in accuracies]
 

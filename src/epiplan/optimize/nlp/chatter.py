@@ -9,6 +9,7 @@ from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.stage import Setting
 
 _ALLOWANCE = 1e-3
+_REAL = 4  # turns that are worth this many allowances are part of the plan, as those before each delivery are
 _NOTICEABLE = 0.02  # of a control's range
 _SOON = 0.05  # of a control's periods
 _FEW_STAGES = 400
@@ -30,7 +31,10 @@ def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settl
         calmer = point.z[: grid.count]
         if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
             break
-        if form.runner(calmer, setting).cost <= believed + allowed:
+        dearer = form.runner(calmer, setting).cost - believed
+        if dearer > _REAL * allowed:
+            break
+        if dearer <= allowed:
             calm = settle(engine, point, aim, setting)
             if calm and calm.verdict.holds and calm.verdict.cost <= cost + allowed:
                 return calm

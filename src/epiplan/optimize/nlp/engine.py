@@ -26,6 +26,7 @@ class Aim:
     quadratic: Array
     row_high: Array
     high: Array
+    to_beat: float = np.inf  # an engine may give up once it has had a fair chance to come below this cost
 
     @staticmethod
     def of(formulation: Formulation, weight: float) -> "Aim":

@@ -28,7 +28,7 @@ _BY_NEARNESS: dict[Nearness, dict[str, Any]] = {
     "far": {"mu_init": 0.1},
     "near": {"mu_init": 5e-3, **dict.fromkeys(_PUSHES, 1e-3)},
     "warm": {
-        "mu_init": 1e-7, "warm_start_init_point": "yes", "max_iter": 60, "max_resto_iter": 5,
+        "mu_init": 1e-7, "warm_start_init_point": "yes", "max_iter": 30, "max_resto_iter": 5,
         **{f"warm_start_{push}": 1e-9 for push in (*_PUSHES, "mult_bound_push")},
     },
 }  # fmt: skip
@@ -40,11 +40,13 @@ class Shooting:
         self._joins = self._assembly.joins
         self._solvers: dict[Nearness, Buffered] = {}
         self._allowed: dict[Nearness, float] = {}
+        self._longest_far = 0
 
     def _solver(self, nearness: Nearness) -> Buffered:
         ipopt = {**_OPTIONS, **_BY_NEARNESS[nearness]}
         if self.formulation.grid.count > MANY_DECISIONS and nearness != "warm":
-            ipopt["max_iter"] = 300
+            # Once one start has arrived, another that takes far longer has lost its way.
+            ipopt["max_iter"] = min(300, 15 + 2 * self._longest_far) if nearness == "far" and self._longest_far else 300
         elif nearness == "far":
             # A search that takes long has mostly lost its way, and there is a surer one to turn to.
             ipopt["max_iter"] = int(np.clip(50_000 / (self._joins + len(self.formulation.low)), 45, 120))
@@ -81,5 +83,8 @@ class Shooting:
         progress.record(f"multiple shooting, {grid.count} decisions, {nearness} start", outcome, stats["iter_count"])
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # how CasADi passes on Ctrl-C from inside IPOPT
+        if nearness == "far" and stats["success"] and not self._longest_far and grid.count > MANY_DECISIONS:
+            self._longest_far = stats["iter_count"]
+            del self._solvers[nearness]
         multipliers = np.append(0.0, of_g[: len(form.row_low) - 1])
         return Point(v[:own], bool(stats["success"]), multipliers, (v[own:], of_v, of_g))

@@ -22,7 +22,7 @@ from epiplan.optimize.nlp.sensitivity import Sensitivity
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Buffered
 
-_STEPS, _LAST_STEPS = 200, 14
+_STEPS, _TRIAL_STEPS, _LAST_STEPS = 200, 20, 14
 _FIRST_MOVE = {"far": 0.25, "near": 0.1, "warm": 1e-3}
 _STALLED, _PATIENCE = 1.5e-4, 8  # done when half this many steps differ by less than this share of the cost
 _FEASIBLE = 1e-7
@@ -92,6 +92,9 @@ class Reduced:
         self._iterations = 0
         limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
         state, multipliers = (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting)
+        if state.rows[0] > aim.to_beat:
+            progress.record(f"sequential linear programming, {nearness} start", "no better", self._iterations)
+            return Point(state.z)
         for _ in range(_LAST_STEPS):
             # The rows' errors are of second order in the move, so a few ever shorter steps remove them.
             if multipliers is not None and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
@@ -133,7 +136,8 @@ class Reduced:
             still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
             # A cost that has fallen far below its scale is better searched anew, at its own.
             outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
-            if stalled or still or (outscaled and aim.weight) or progress.seconds_left() < 0:
+            beaten = step >= _TRIAL_STEPS and state.rows[0] > aim.to_beat
+            if stalled or still or beaten or (outscaled and aim.weight) or progress.seconds_left() < 0:
                 break
         return state, multipliers
 

@@ -75,7 +75,10 @@ def _few_optima(presolve: Presolve) -> list[Verdict]:
     held: list[Verdict] = []
     for plan in plans:
         if not held or progress.seconds_left() > 0:
-            held += filter(None, [_refined(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far")])
+            to_beat = held[0].cost - 1e-3 * abs(held[0].cost) if held else np.inf
+            held += filter(
+                None, [_refined(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far", to_beat)]
+            )
     return held
 
 
@@ -98,7 +101,7 @@ def _coarse_optima(presolve: Presolve) -> list[Rollout]:
         found += [level.rollout(point.z[: level.grid.count])] if point.converged else []
         found.sort(key=lambda rollout: rollout.cost)
         twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * presolve.size(found[0].cost)
-        failing = tried - len(found) >= 2 and level.grid.count > MANY_DECISIONS
+        failing = tried > len(found) and level.grid.count > MANY_DECISIONS
         dear = bool(found) and (failing or level.grid.size > _LONG_RUN)
         if (twice and tried >= _LEAST_STARTS) or dear or progress.seconds_left() < 0:
             break
@@ -115,7 +118,7 @@ def _refined(
 ) -> Verdict | None:
     progress.report("refining the plan")
     engine = level.engine()
-    point, aim = _descend(presolve, level, level.decisions(start), expected, _LAST_EVENNESS, nearness)
+    point, aim = _descend(presolve, level, level.decisions(start), expected, _LAST_EVENNESS, nearness, to_beat)
     if not point.converged and progress.seconds_left() < 0:
         return _salvaged(presolve, level, [point.z[: level.grid.count], level.decisions(start)])
     if not point.converged or level.rollout(point.z[: level.grid.count]).cost > to_beat:
@@ -152,14 +155,20 @@ def unsure(verdict: Verdict) -> Verdict:
 
 
 def _descend(
-    presolve: Presolve, level: Level, decisions: Array, expected: float, evenness: float, nearness: Nearness
+    presolve: Presolve,
+    level: Level,
+    decisions: Array,
+    expected: float,
+    evenness: float,
+    nearness: Nearness,
+    to_beat: float = np.inf,
 ) -> tuple[Point, Aim]:
     """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
     engine = level.engine()
     size = max(presolve.size(expected), 0.2 * abs(level.rollout(decisions).cost - expected))
     for _ in range(_RESCALINGS):
         aim = level.pulled(level.aim(engine, size), evenness)
-        point = level.descend(engine, decisions, aim, nearness)
+        point = level.descend(engine, decisions, replace(aim, to_beat=to_beat) if nearness == "far" else aim, nearness)
         decisions = point.z[: level.grid.count]
         reached = presolve.size(level.rollout(level.grid.tidy(decisions)).cost)
         if not point.converged or reached > size / 8 or progress.seconds_left() < 0:

@@ -1,4 +1,4 @@
-"""The derivatives of chosen rows by every decision, from one sweep back through the stages."""
+"""The derivatives of chosen rows by every decision, by a sweep back through the stages or one forward."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from epiplan.model import graph
 from epiplan.model.adjoint import Adjoint
+from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
@@ -16,6 +18,8 @@ from epiplan.simulation.symbolic import Buffered
 
 _VALUES_AT_ONCE = 4_000_000
 _DENSE_STATES = 60
+_NUDGE, _MOST_SLOPES = 1e-7, 1e7
+_ROWS_A_RUN = 2  # a row of the sweep back costs about as much as so many runs forward
 
 # From a stage's number and weights on its results (end state, then readings), to weights on its state and controls.
 _Backward = Callable[[int, Array], Array]
@@ -59,12 +63,47 @@ class _ByGraph:
         return lambda k, weights: np.vstack(list(backward(k, np.split(weights, self._cuts)).values()))
 
 
+class _ByDifferences:
+    """For few decisions and many states: one batch of runs, each with one decision nudged."""
+
+    def __init__(self, stage: Stage, grid: Grid) -> None:
+        end, parts = stage.as_graph()
+        self._step, self._stage, self._grid = Program([end, graph.stack(parts)]), stage, grid
+        # A run joins the batch at its decision's first stage. Until then it is the plan's own.
+        begins = np.full(grid.count + 1, grid.size)
+        np.minimum.at(begins, grid.index, np.arange(grid.size)[None])
+        self._order = np.argsort(begins[:-1], kind="stable")
+        self._joined = np.searchsorted(begins[self._order], np.arange(grid.size), side="right").tolist()
+
+    def __call__(self, decisions: Array, setting: Setting) -> Array:
+        """The slope of each stage's readings by each decision."""
+        grid, order, given = self._grid, self._order, self._stage.graph_inputs(self._grid, setting)
+        controls, nudges = (
+            grid.controls(decisions) - grid.base + setting.base,
+            np.where(decisions[order] > 0.5, -_NUDGE, _NUDGE),
+        )
+        x, slopes = setting.x[:, None], np.zeros((grid.size, self._stage.size, grid.count))
+        with np.errstate(all="ignore"):
+            for k, joined in enumerate(self._joined):
+                x = np.hstack([x, np.repeat(x[:, :1], joined + 1 - x.shape[1], axis=1)]) if x.shape[1] <= joined else x
+                u = np.repeat(controls[:, k, None], joined + 1, axis=1)
+                u[:, 1:] += (grid.index[:, k, None] == order[:joined]) * grid.span[:, None] * nudges[:joined]
+                x, read = self._step(x=x, u=u, **{kind: values[:, k, None] for kind, values in given.items()})
+                if read.shape[1] > 1:
+                    slopes[k, :, :joined] = (read[:, 1:] - read[:, :1]) / nudges[:joined]
+        return np.nan_to_num(slopes.reshape(-1, grid.count)[:, np.argsort(order)], copy=False)
+
+
 class Sensitivity:
     def __init__(self, formulation: Formulation) -> None:
         self._form, stage = formulation, formulation.stage
         dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= _DENSE_STATES)
         self._stages = (_ByMatrices if dense else _ByGraph)(stage, formulation.grid)
         self.work = self._stages.entries * formulation.grid.size
+        grid = formulation.grid
+        self._forward = (
+            None if dense or grid.count * grid.size * stage.size > _MOST_SLOPES else _ByDifferences(stage, grid)
+        )
 
     def __call__(self, on_readings: Any, rollout: Rollout, setting: Setting) -> Array:
         """`on_readings` is a sparse matrix of some rows over the scaled readings."""
@@ -72,6 +111,8 @@ class Sensitivity:
         grid, stage, live = form.grid, form.stage, form.terms.live
         stretch, paths = np.ones(rollout.readings.shape), stage.paths.size
         stretch[:paths] = 1 / np.hypot(rollout.readings[:paths], np.tile(form.scales.paths, POINTS)[:, None])
+        if self._forward and grid.count < _ROWS_A_RUN * on_readings.shape[0]:
+            return on_readings.multiply(stretch.ravel("F")).tocsr() @ self._forward(rollout.decisions, setting)
         seeds = on_readings.tocoo()
         seed_stage, seed_reading = np.divmod(seeds.col, stage.size)
         # Rows join the sweep when it reaches the last stage that they read.

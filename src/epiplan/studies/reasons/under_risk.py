@@ -23,7 +23,8 @@ from epiplan.studies.reasons.variants import with_controls
 from epiplan.verify.judge import Verdict
 from epiplan.verify.risk import Assessment, Examiner
 
-_COMPARISON_DRAWS = 3000  # nobody asked for the comparisons, so they are planned on few draws
+# Nobody asked for the comparisons, so they are planned on no more draws than this work allows, but on at least so many.
+_COMPARISON_WORK, _COMPARISON_DRAWS = 1e8, 3000
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class RiskVariants:
         if progress.seconds_left() <= 0:
             return keys
         few, own = (
-            self.training.fewer(_COMPARISON_DRAWS),
+            self.training.fewer(max(_COMPARISON_DRAWS, int(_COMPARISON_WORK / self.training.ensemble.work))),
             self.assessment.objective if self.assessment.holds.all() else None,
         )
         with suppress(SolverError), progress.listening(None):
