@@ -76,7 +76,7 @@ def plan_under_risk(prepared: Prepared, explain: bool = False, compared: bool = 
         keys["shortfall"] = shortfall(assessment, keys["limit_bands"], proposal.plan.schedule)
     variants = RiskVariants(training, examiner, proposal, assessment)
     if compared and any(control.policy.decisions == "discrete" for control in problem.controls):
-        keys |= variants.simpler_and_freer()
+        keys |= variants.simpler_and_freer(drifting=bool(prepared.scenario.root["drift"]))
     if explain:
         keys |= variants.cost_of_delay(shown)
     keys |= {"solver": asdict(progress.recorded()), "decision": decision(shown)}

@@ -19,7 +19,8 @@ from epiplan.simulation.symbolic import Buffered
 _VALUES_AT_ONCE = 4_000_000
 _DENSE_STATES = 60
 _NUDGE, _MOST_SLOPES = 1e-7, 1e7
-_ROWS_A_RUN = 2  # a row of the sweep back costs about as much as so many runs forward
+_ROWS_A_RUN = 0.6  # a row of the sweep back costs about as much as so many runs forward
+_ROWS_A_STATE = 1.3  # beyond this, a stage's whole Jacobian is cheaper than sweeping each row through it
 
 # From a stage's number and weights on its results (end state, then readings), to weights on its state and controls.
 _Backward = Callable[[int, Array], Array]
@@ -97,7 +98,7 @@ class _ByDifferences:
 class Sensitivity:
     def __init__(self, formulation: Formulation) -> None:
         self._form, stage = formulation, formulation.stage
-        dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= _DENSE_STATES)
+        self._dense = dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= _DENSE_STATES)
         self._stages = (_ByMatrices if dense else _ByGraph)(stage, formulation.grid)
         self.work = self._stages.entries * formulation.grid.size
         grid = formulation.grid
@@ -136,7 +137,15 @@ class Sensitivity:
                 own, rows = slice(starts[k], starts[k + 1]), joined[k]
                 weights[states:] = 0.0
                 weights[places[0][own], places[1][own]] = values[own]
-                found = backward(k - first, weights[:, :rows])
+                if self._dense or rows < _ROWS_A_STATE * states:
+                    found = backward(k - first, weights[:, :rows])
+                else:  # the stage's own Jacobian, and then one matrix product for all rows
+                    seeded = np.unique(places[1][own])
+                    basis = np.hstack([np.eye(len(weights), states), weights[:, seeded]])
+                    basis[:states, states:] = 0.0
+                    through = backward(k - first, basis)
+                    found = through[:, :states] @ weights[:states, :rows]
+                    found[:, seeded] += through[:, states:]
                 weights[:states, :rows] = found[:states]
                 slopes[grid.index[:, k], :rows] += found[states:]
         return np.nan_to_num(slopes[:-1, position].T) * grid.span[grid.row]

@@ -34,8 +34,11 @@ class RiskVariants:
     proposal: Proposal
     assessment: Assessment
 
-    def simpler_and_freer(self) -> Json:
-        """`free_objective`, of one free schedule for all futures; and for a rule, the best `fixed_course` too."""
+    def simpler_and_freer(self, drifting: bool) -> Json:
+        """`free_objective`, of one free schedule for all futures; and for a rule, the best `fixed_course` too.
+
+        Under drift no schedule fixed for months would be kept to, so there the fixed course alone is set beside a rule.
+        """
         progress.report("comparing with other kinds of plan")
         problem, keys, start = self.training.problem, Json(free_objective=None), self.proposal
         if progress.seconds_left() <= 0:
@@ -49,7 +52,7 @@ class RiskVariants:
                 start = successive_halving(few, _as_orders(problem), quick=True)[1]
                 own = attained[0] if (attained := self._checked(start)) else None
                 keys["fixed_course"] = {"objective": own, "choices": plain(start.plan.choices)}
-            if free := freed(problem):
+            if not (drifting and "fixed_course" in keys) and (free := freed(problem)):
                 found = self._checked(self._free(few, free, start))
                 objectives = [each for each in (found and found[0], own) if each is not None]  # that plan is free too
                 keys["free_objective"] = min(objectives, key=lambda each: each * problem.sense, default=None)
