@@ -94,7 +94,7 @@ def plan_region(scenario: Scenario, part: BlockPosterior, deadline: float) -> Pl
     spec = read_fit(scenario)
     posterior = restored(FilterModel(spec.with_assumptions(), np.inf), part)
     with progress.time_limit(deadline - time.time()), progress.recording():
-        return plan_under_risk(prepared_from(posterior, spec, {}), compared=False)[0]
+        return plan_under_risk(prepared_from(posterior, spec, {}), compared=False, thorough=False)[0]
 
 
 def _only(scenario: Scenario, grouping: Grouping, label: str) -> Scenario:

@@ -42,7 +42,9 @@ def run_under_risk(prepared: Prepared, kind: type[_Kind], plan: Plan, scheduled:
     return _result(prepared, kind, shown, assessment, resting, keys)
 
 
-def plan_under_risk(prepared: Prepared, explain: bool = False, compared: bool = True) -> tuple[PlanResult, Course]:
+def plan_under_risk(
+    prepared: Prepared, explain: bool = False, compared: bool = True, thorough: bool = True
+) -> tuple[PlanResult, Course]:
     """The plan is settled before the checking draws are made, and is never changed for what they show.
 
     Unless `compared`, no other kind of plan is tried beside it. Also returns how the plan acts in any future.
@@ -50,7 +52,7 @@ def plan_under_risk(prepared: Prepared, explain: bool = False, compared: bool = 
     uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     training = TrainingSet(problem, uncertainty)
-    proposal = solve_under_risk(training, problem)
+    proposal = solve_under_risk(training, problem, thorough)
     cut_short = progress.seconds_left() <= 0
     shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)

@@ -24,7 +24,8 @@ def fadeout(run: Run) -> list[ResultWarning]:
     size = np.abs(x)
     low = (size < person) & (np.maximum.accumulate(size, axis=1) >= person)
     regrows = low & (np.maximum.accumulate(size[:, ::-1], axis=1)[:, ::-1] >= _REGROWTH * person)
-    for state in np.flatnonzero(regrows.any(axis=1))[:_LOOKS]:
+    visible = np.isin(model.owners, model.state_names)  # a delay or a lag holds no people
+    for state in np.flatnonzero(regrows.any(axis=1) & visible)[:_LOOKS]:
         edge = int(np.where(regrows[state], size[state], np.inf).argmin())
         closed = _self_fed(run, size[:, edge] < person, edge)
         if closed[state] and size[closed, edge].sum() < person:

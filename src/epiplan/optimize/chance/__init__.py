@@ -18,7 +18,7 @@ def solve_under_risk(training: TrainingSet, problem: Problem, thorough: bool = T
     """The plan with the best mean objective that holds in the planner's draws, else the one with the least risk.
 
     `problem` is the training's, or that problem with other controls. Unless `thorough`, a plan that does not hold
-    may not have the least risk.
+    may not have the least risk, and rules get one round of search in place of two.
     """
     found = _solved(training, problem, thorough)
     if found.trial.holds or progress.seconds_left() > 0:
@@ -35,7 +35,7 @@ def _solved(training: TrainingSet, problem: Problem, thorough: bool) -> Proposal
         shared = ScenarioApproach(training, problem).best(thorough)
         doubtful = laws and not free and shared.plan.optimality == "heuristic" and progress.seconds_left() > 0
         return best_of([shared, successive_halving(training, problem)[1]]) if doubtful else shared
-    rules, searched = successive_halving(training, problem)
+    rules, searched = successive_halving(training, problem, quick=not thorough)
     if not free or progress.seconds_left() <= 0:
         return searched
     # Rules and free controls take turns. The rules start out doing all that they can, and again as little as they may.

@@ -49,7 +49,7 @@ class RiskVariants:
         )
         with suppress(SolverError), progress.listening(None):
             if not isinstance(start.course, Schedule):
-                start = successive_halving(few, _as_orders(problem), quick=True)[1]
+                start = successive_halving(self.training, _as_orders(problem), quick=True)[1]
                 own = attained[0] if (attained := self._checked(start)) else None
                 keys["fixed_course"] = {"objective": own, "choices": plain(start.plan.choices)}
             if not (drifting and "fixed_course" in keys) and (free := freed(problem)):
