@@ -1,4 +1,4 @@
-"""The wide trial: python benchmarks/wide_trial.py [scenarios] [of them, compared with a slow search]
+"""The wide trial: python benchmarks/wide_trial.py [scenarios] [of them, compared with a slow search] [first seed]
 
 Scenarios come from tests/trial/generator.py, and each plan is replayed by tests/trial/referee.py. A line for each
 scenario goes to standard error.
@@ -55,7 +55,7 @@ def comparable(features):
 
 
 def run(seed, compared):
-    case, began = trial(seed), time.process_time()
+    case, began = trial(seed, wider=True), time.process_time()
     scenario = epiplan.load(case.scenario)
     policy, sense = scenario.problem.controls[0].policy.name, scenario.problem.sense
     outcome = {"seed": seed, "policy": policy, "good": False, "untrue": False, "gap": None}
@@ -68,7 +68,7 @@ def run(seed, compared):
     if result.status != "ok":
         return {**outcome, "untrue": result.optimality == "proven"}
     outcome["good"] = sense * (result.objective - case.witness.objective) <= 2e-3 * abs(case.witness.objective)
-    outcome["untrue"] = worst_breach(case.scenario, result.controls) > 1e-6
+    outcome["untrue"] = worst_breach(case.written_out, result.controls) > 1e-6
     if compared:
         cost = sense * result.objective
         with progress.time_limit(2 * TIME_LIMIT):
@@ -84,11 +84,12 @@ def summary(name, outcomes):
     return [name, len(outcomes), *counts, f"{sum(gap <= 5e-3 for gap in gaps)} of {len(gaps)}", *times]
 
 
-def main(count=500, compared=50):
-    chosen = [seed for seed in range(min(count, 2 * compared)) if comparable(trial(seed).features)][:compared]
+def main(count=500, compared=50, first=0):
+    seeds = range(first, first + count)
+    chosen = [seed for seed in seeds[: 2 * compared] if comparable(trial(seed, wider=True).features)][:compared]
     outcomes = []
     with ProcessPoolExecutor() as pool:
-        for done in as_completed([pool.submit(run, seed, seed in chosen) for seed in range(count)]):
+        for done in as_completed([pool.submit(run, seed, seed in chosen) for seed in seeds]):
             outcome = done.result()
             print(outcome, file=sys.stderr, flush=True)
             outcomes.append(outcome)

@@ -20,12 +20,23 @@ class Trial:
     scenario: dict
     witness: epiplan.Result  # the random plan, run
     features: list
+    written_out: dict  # the same scenario with any delay as stages, which the referee can read
 
 
-def trial(seed):
+def trial(seed, wider=False):
+    """If `wider`, it may also have notice, a delay, or a long run with deep troughs."""
     draw = random.Random(seed)
     scenario, features = _model(draw)
+    extra = [name for name in ("notice", "delay", "troughs") if wider and draw.random() < 0.3]
+    if "troughs" in extra and "waning" in features and "stiff" not in features:
+        scenario["time"]["length"] = math.ceil(3000 / scenario["parameters"]["day"])
+        features.append("troughs")
     stated, schedule = _controls(draw, scenario, features, POLICIES[seed % len(POLICIES)])
+    if "notice" in extra and "u" in schedule:
+        notice = scenario["controls"]["u"]["notice"] = scenario["controls"]["u"]["every"]
+        schedule["u"] = [[t + notice, u] for t, u in schedule["u"] if t + notice < scenario["time"]["length"] - 1e-9]
+        features.append("notice")
+    stages = _delay(scenario, features) if "delay" in extra else {}
     _objective(draw, scenario, features)
     sides = _limited(draw, scenario, features)
 
@@ -41,7 +52,21 @@ def trial(seed):
     for name, (side, sense, when) in sides.items():
         needed = witness.limits[name]["worst"] * (1.02 if sense == "<=" else 0.98)
         scenario["limits"][name] = {**when, "rule": f"{side} {sense} {needed!r}"}
-    return Trial(scenario, witness, features)
+    written_out = {name: {**table, **stages.get(name, {})} for name, table in scenario.items()}
+    return Trial(scenario, witness, features, written_out)
+
+
+def _delay(scenario, features):
+    """Delays admission by a gamma distribution of two stages. Returns the entries that say the same by hand."""
+    if "H" not in scenario["compartments"] or "step" in features:
+        return {}
+    features.append("delay")
+    flows, values = scenario["flows"], scenario["parameters"]
+    severe = flows.pop("I -> H")
+    flows |= {"I ->": f"{severe} + {flows.get('I ->', 0)}", "-> H": f"delay({severe}, 4 / day, sqrt(8) / day)"}
+    steady = 0.05 * values["gamma"] * scenario["compartments"]["I"] * 2 / values["day"]
+    chain = {"-> W1": severe, "W1 -> W2": "day * W1 / 2", "W2 ->": "day * W2 / 2", "-> H": "day * W2 / 2"}
+    return {"compartments": {"W1": steady, "W2": steady}, "flows": chain}
 
 
 def _between(draw, low, high):

@@ -39,7 +39,7 @@ to begin with a model:
 exit codes: 0 done, 1 no plan holds, 2 bad input, 3 the solver failed"""
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(message, f"See '{self.prog} --help'.")
 
@@ -59,9 +59,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     raise InputError("a command is missing", "See 'epiplan --help'.")
 
 
-def _overview() -> _Parser:
+def _overview() -> _ArgumentParser:
     commands = "\n".join(f"  {name:10}{purpose}" for name, purpose in _COMMANDS.items())
-    parser = _Parser(
+    parser = _ArgumentParser(
         prog="epiplan",
         usage="epiplan COMMAND [SCENARIO] [options]",
         description="The least disruptive measures that keep an epidemic within hospital capacity.\n\n"
@@ -75,7 +75,9 @@ def _overview() -> _Parser:
 
 def _parse_command(command: str, words: list[str]) -> argparse.Namespace:
     purpose = _COMMANDS[command]
-    parser = _Parser(prog=f"epiplan {command}", description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False)
+    parser = _ArgumentParser(
+        prog=f"epiplan {command}", description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+    )
     parser.set_defaults(command=command, json=False, verbose=False, out=[], set=[], as_of=None)
     _add_subject(parser, command)
     _add_work_flags(parser, command)
@@ -91,7 +93,7 @@ def _parse_command(command: str, words: list[str]) -> argparse.Namespace:
     return options
 
 
-def _add_subject(parser: _Parser, command: str) -> None:
+def _add_subject(parser: _ArgumentParser, command: str) -> None:
     if command == "examples":
         parser.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
     elif command == "import":
@@ -104,7 +106,7 @@ def _add_subject(parser: _Parser, command: str) -> None:
         parser.add_argument("scenario", nargs="?" if command == "serve" else None, metavar="SCENARIO", help=_SCENARIO)
 
 
-def _add_work_flags(parser: _Parser, command: str) -> None:
+def _add_work_flags(parser: _ArgumentParser, command: str) -> None:
     add = parser.add_argument
     if command not in ("examples", "import", "start"):
         add("--as-of", metavar="DATE", help="take this date for today, and use only the data that were known then")
@@ -146,7 +148,7 @@ def _add_work_flags(parser: _Parser, command: str) -> None:
         add("--no-browser", action="store_true", help="do not open a browser")
 
 
-def _add_output_flags(parser: _Parser, command: str) -> None:
+def _add_output_flags(parser: _ArgumentParser, command: str) -> None:
     if command == "serve":
         return
     kinds = ".json .csv .xlsx .png .svg .html"

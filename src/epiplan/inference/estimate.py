@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.inference.laplace import Laplace
-from epiplan.inference.levenberg_marquardt import Point, descend
+from epiplan.inference.levenberg_marquardt import Iterate, descend
 from epiplan.inference.likelihood import Likelihood, Score
 from epiplan.inference.multistart import SAME_COST
 from epiplan.inference.optimum import finish, search
@@ -23,10 +23,10 @@ class Estimate:
     """`means` are the replay's. `ends` has each interval's two ends in the unit box; `rivals` fit about as well."""
 
     likelihood: Likelihood
-    best: Point
+    best: Iterate
     means: Array
     ends: Array
-    rivals: tuple[Point, ...]
+    rivals: tuple[Iterate, ...]
 
     @property
     def values(self) -> Array:
@@ -93,7 +93,7 @@ def _started(spec: FitSpec, values: Array) -> tuple[Unknown, ...]:
     return (*known, *spec.unknowns[len(values) :])
 
 
-def _widens(ends: Array, point: Point, best: Point, likelihood: Likelihood) -> bool:
+def _widens(ends: Array, point: Iterate, best: Iterate, likelihood: Likelihood) -> bool:
     """Stretches `ends` over another optimum, if it lies outside them and fits about as well."""
     slack = 0.05 * (ends[1] - ends[0])
     apart = (point.z < ends[0] - slack) | (point.z > ends[1] + slack)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epiplan.inference.levenberg_marquardt import Point
+from epiplan.inference.levenberg_marquardt import Iterate
 from epiplan.inference.likelihood import Likelihood, Score
 from epiplan.model.graph import Array
 
@@ -12,7 +12,7 @@ _SWEEPS = 10
 class Laplace:
     """At a bound its centre lies outside the box, so that draws thin out from the bound as the likelihood does."""
 
-    def __init__(self, likelihood: Likelihood, point: Point, score: Score) -> None:
+    def __init__(self, likelihood: Likelihood, point: Iterate, score: Score) -> None:
         self.point, self.score = point, score
         self.slopes = np.nan_to_num(likelihood.with_slopes(point.z)[1])
         # Fisher's information would have a count that is expected to be 0 pin a parameter down, though its cost

@@ -12,7 +12,7 @@ from epiplan.model.graph import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """The cost at `z`, its gradient and its Gauss-Newton curvature. Where the model fails, the cost is infinite."""
 
     z: Array
@@ -21,22 +21,22 @@ class Point:
     curvature: Array
 
     @staticmethod
-    def of(z: Array, cost: float, residuals: Array, slopes: Array) -> "Point":
+    def of(z: Array, cost: float, residuals: Array, slopes: Array) -> "Iterate":
         gradient, curvature = slopes.T @ residuals, slopes.T @ slopes
         finite = np.isfinite(cost) and np.isfinite(gradient).all() and np.isfinite(curvature).all()
-        return Point(z, cost, gradient, curvature) if finite else Point.failed(z)
+        return Iterate(z, cost, gradient, curvature) if finite else Iterate.failed(z)
 
     @staticmethod
-    def failed(z: Array) -> "Point":
-        return Point(z, np.inf, np.zeros(len(z)), np.zeros((len(z), len(z))))
+    def failed(z: Array) -> "Iterate":
+        return Iterate(z, np.inf, np.zeros(len(z)), np.zeros((len(z), len(z))))
 
     def gain(self, step: Array) -> float:
         return -float(step @ (self.gradient + self.curvature @ step / 2))
 
 
 def descend(
-    evaluate: Callable[[Array], Point], z: Array, tolerance: float, most: int = 200, held: int | None = None
-) -> Point:
+    evaluate: Callable[[Array], Iterate], z: Array, tolerance: float, most: int = 200, held: int | None = None
+) -> Iterate:
     """Goes downhill from `z` until less than `tolerance` is left to gain. Coordinate `held` does not move."""
     point, damping, stalled = evaluate(z), 0.0, 0
     for _ in range(most):
@@ -63,7 +63,7 @@ def descend(
     return point
 
 
-def step_from(point: Point, damping: float, held: int | None = None, move: float = 0.0) -> Array:
+def step_from(point: Iterate, damping: float, held: int | None = None, move: float = 0.0) -> Array:
     """The damped Newton step, given that `held` moves by `move`. A coordinate that would leave the box stops at it."""
     z, gradient = point.z, point.gradient
     diagonal = np.diag(point.curvature) * (1 + 1e-13) + damping + 1e-9

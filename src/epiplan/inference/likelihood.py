@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from epiplan.inference.coordinates import Coordinates
-from epiplan.inference.levenberg_marquardt import Point
+from epiplan.inference.levenberg_marquardt import Iterate
 from epiplan.inference.noise import LEAST_MEAN, NOISES, Noise, censored
 from epiplan.inference.predictor import Predictor
 from epiplan.model.graph import Array
@@ -90,10 +90,10 @@ class Likelihood:
                 slopes[row, index] = (moved - scores[row]) / nudges[index]
         return scores, slopes
 
-    def point(self, z: Array) -> Point:
+    def point(self, z: Array) -> Iterate:
         means, slopes = self.with_slopes(z)
         if not self._sound(means):
-            return Point.failed(z)
+            return Iterate.failed(z)
         score = self.score(means)
         # The slope of a deviance residual. Unlike Fisher's weight it stays sensible when the model is far off.
         gap, close = score.seen - score.means, np.abs(score.residuals) < 1e-3
@@ -101,7 +101,7 @@ class Likelihood:
         weights = np.where((self.counts & (means < 0)) | (close & (self.margin > 0)), 0.0, weights)
         scores, prior_slopes = self.prior(z)
         slopes = np.vstack([-(weights[:, None] * slopes)[self.used], prior_slopes])
-        return Point.of(
+        return Iterate.of(
             z, score.cost + float(scores @ scores) / 2, np.append(score.residuals[self.used], scores), slopes
         )
 

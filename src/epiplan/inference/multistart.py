@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiplan import progress
-from epiplan.inference.levenberg_marquardt import Point, descend
+from epiplan.inference.levenberg_marquardt import Iterate, descend
 from epiplan.inference.likelihood import Likelihood
 from epiplan.model.graph import Array
 
@@ -17,9 +17,9 @@ _FROM_EACH_CLOUD = 6
 _MOST_HOPS = 10
 
 
-def from_starts(likelihood: Likelihood, given: list[Array], widely: bool = True) -> list[Point]:
+def from_starts(likelihood: Likelihood, given: list[Array], widely: bool = True) -> list[Iterate]:
     """The optima, the best first. Unless `widely`, only the first of the `given` values is tried."""
-    optima: list[Point] = []
+    optima: list[Iterate] = []
 
     def descend_from(z: Array) -> None:
         progress.report(f"Fitting from start {len(optima) + 1}")
@@ -38,7 +38,7 @@ def from_starts(likelihood: Likelihood, given: list[Array], widely: bool = True)
     return sorted(optima, key=lambda point: max(point.cost, least + SAME_COST / 4))
 
 
-def _agreeing(optima: list[Point]) -> int:
+def _agreeing(optima: list[Iterate]) -> int:
     least = min(point.cost for point in optima)
     return sum(point.cost < least + SAME_COST for point in optima)
 

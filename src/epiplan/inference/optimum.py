@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplan.errors import EpiplanError, InputError, Place, SolverError
 from epiplan.inference.coordinates import Coordinates
-from epiplan.inference.levenberg_marquardt import Point, descend
+from epiplan.inference.levenberg_marquardt import Iterate, descend
 from epiplan.inference.likelihood import Likelihood
 from epiplan.inference.multistart import from_starts, spread_out
 from epiplan.inference.predictor import Replayed, replayed_means
@@ -27,7 +27,7 @@ _MOST_E_FOLDS = 1e5
 _FIRST_STEPS = 1000
 
 
-def search(spec: FitSpec, cutoff: float, widely: bool = True) -> tuple[Likelihood, list[Point]]:
+def search(spec: FitSpec, cutoff: float, widely: bool = True) -> tuple[Likelihood, list[Iterate]]:
     """The likelihood that was searched, and the optima found on it, the best first."""
     problem, nodes = spec.observed_model()
     explosive = _explosive(problem, spec.start)
@@ -73,7 +73,7 @@ def _as_stable(used: Stepping, needed: Stepping) -> bool:
     return used.method is needed.method or used.method is rosenbrock
 
 
-def finish(spec: FitSpec, likelihood: Likelihood, z: Array) -> tuple[Point, Array]:
+def finish(spec: FitSpec, likelihood: Likelihood, z: Array) -> tuple[Iterate, Array]:
     """The optimum near `z` of the replay itself, and the replay's means there."""
     z = descend(likelihood.point, z, 1e-8).z
     for attempt in range(6):

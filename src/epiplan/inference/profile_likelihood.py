@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from epiplan.inference.levenberg_marquardt import Point, descend, step_from
+from epiplan.inference.levenberg_marquardt import Iterate, descend, step_from
 from epiplan.inference.likelihood import Likelihood
 
 _LONGEST_STRIDE = 0.15
@@ -13,7 +13,7 @@ _LONGEST_STRIDE = 0.15
 class Profiles:
     """Walks each coordinate away from `best`, fitting the others anew. `lowest` is the best point met on the way."""
 
-    def __init__(self, likelihood: Likelihood, best: Point, least: float | None = None) -> None:
+    def __init__(self, likelihood: Likelihood, best: Iterate, least: float | None = None) -> None:
         """`least` is the cost that the rise is measured from, if `best` is only a local optimum."""
         self._likelihood, self._best, self.lowest = likelihood, best, best
         # The root of twice the rise in cost is nearly a straight line, so Newton's method needs a step or two.
@@ -48,12 +48,12 @@ class Profiles:
     def _first_guess(self, index: int, direction: int) -> float:
         """Where the interval would end if the cost were quadratic. At a bound, it rises from the first."""
         tiny = 1e-9 * direction
-        flat = Point(np.full(len(self._best.z), 0.5), 0.0, np.zeros(len(self._best.z)), self._best.curvature)
+        flat = Iterate(np.full(len(self._best.z), 0.5), 0.0, np.zeros(len(self._best.z)), self._best.curvature)
         along = step_from(flat, 0.0, index, tiny) / tiny
         bend, slope = max(float(along @ flat.curvature @ along), 1e-12), max(direction * self._best.gradient[index], 0)
         return self._target**2 / (slope + math.sqrt(slope**2 + bend * self._target**2))
 
-    def _refit(self, inside: Point, index: int, value: float) -> Point:
+    def _refit(self, inside: Iterate, index: int, value: float) -> Iterate:
         guess = np.clip(inside.z + step_from(inside, 1.0, index, value - inside.z[index]), 0.0, 1.0)
         point = descend(self._likelihood.point, guess, 2e-3, most=40, held=index)
         self.lowest = min(self.lowest, point, key=lambda each: each.cost)

@@ -6,7 +6,7 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.inference.laplace import Laplace, inside, triangle
-from epiplan.inference.levenberg_marquardt import Point, descend
+from epiplan.inference.levenberg_marquardt import Iterate, descend
 from epiplan.inference.likelihood import Likelihood
 from epiplan.model.graph import Array
 
@@ -76,7 +76,7 @@ class _Ridge:
         while self._widest > 1e-6 and self._strays(rng):
             self._widest /= 2
 
-    def _point(self, aim: Array, z: Array) -> Point:
+    def _point(self, aim: Array, z: Array) -> Iterate:
         laplace, used = self._laplace, self._likelihood.used
         means, slopes = self._likelihood.with_slopes(z)
         (scores, prior_slopes), centre = self._likelihood.prior(z), self._likelihood.prior(laplace.point.z)[0]
@@ -84,7 +84,7 @@ class _Ridge:
         used = np.append(used, np.ones(len(scores), dtype=bool))
         residuals = np.append((moves - laplace.weighted @ (aim - laplace.point.z))[used], z - aim)
         weighted = np.vstack([np.vstack([laplace.weights[:, None] * slopes, prior_slopes])[used], np.eye(len(z))])
-        return Point.of(z, float(residuals @ residuals) / 2, residuals, weighted)
+        return Iterate.of(z, float(residuals @ residuals) / 2, residuals, weighted)
 
     def _strays(self, rng: np.random.Generator) -> bool:
         """Whether scattering, which goes in straight lines, leaves the ridge."""

@@ -1,6 +1,6 @@
 """The one reader of tables: CSV and its kin, workbooks and data frames.
 
-A source becomes a `Grid` of text cells, the grid a `Table` with names and rows, and the table
+A source becomes a `CellGrid` of text cells, the grid a `Table` with names and rows, and the table
 whatever the caller asks for. What cannot be read in one way only is an `InputError`.
 """
 

@@ -8,7 +8,7 @@ from itertools import chain
 
 from epiplan.errors import InputError, Place
 from epiplan.io.decoding import open_text
-from epiplan.io.grid import Grid
+from epiplan.io.grid import CellGrid
 from epiplan.io.kinds import is_comment, is_value
 from epiplan.io.source import SHRINK
 
@@ -18,14 +18,14 @@ _SEPARATORS = "\t;|,"  # a tie goes to the earlier: commas also occur within cel
 _LONGEST_LINE = 10_000_000
 
 
-def read_delimited(name: str, content: bytes) -> Grid:
+def read_delimited(name: str, content: bytes) -> CellGrid:
     lines = _lines(name, content)
     head = _head(lines)
     if head and (declared := re.fullmatch(r'"?sep=([^\w\s"]|\t)"?\W*', head[0], re.IGNORECASE)):
         separator, head[0] = declared[1], "\n"
     else:
         separator = _find_separator([line for line in head if line.strip() and not is_comment(line)])
-    return Grid(name, _rows(name, chain(head, lines), separator), separator)
+    return CellGrid(name, _rows(name, chain(head, lines), separator), separator)
 
 
 def _lines(name: str, content: bytes) -> Iterator[str]:

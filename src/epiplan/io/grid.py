@@ -40,7 +40,7 @@ class Cells:
         return np.array(chosen, dtype=bool)[self.codes]
 
 
-class Grid:
+class CellGrid:
     """The rows of a file that are not empty, before anything is known of what they mean."""
 
     def __init__(self, name: str, rows: Iterable[tuple[int, Sequence[str]]], separator: str | None = None) -> None:

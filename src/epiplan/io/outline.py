@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from epiplan.io.dates import numbers_as_dates
-from epiplan.io.grid import Grid, Indices
+from epiplan.io.grid import CellGrid, Indices
 from epiplan.io.kinds import Kind, is_comment, is_value, kind_of
 from epiplan.io.numbers import is_missing
 from epiplan.io.text import fold_name
@@ -19,7 +19,7 @@ _FOOTNOTE = re.compile(r"[*†‡©¹²³]|[(\[]\w[)\]] |```")
 _REMARK = re.compile(r"(?i)(data )?(sources?|notes?|footnotes?) ?:|[^:]*:$")
 
 
-def find_outline(grid: Grid, wanted: Sequence[str]) -> tuple[int | None, Indices]:
+def find_outline(grid: CellGrid, wanted: Sequence[str]) -> tuple[int | None, Indices]:
     """The header's row, if there is one, and the rows of data. `wanted` are names that the header should hold."""
     comments = [row for row in grid.starting_with("#").tolist() if is_comment(grid.row(row)[0])]
     rows = np.delete(np.arange(len(grid)), comments)
@@ -111,7 +111,7 @@ def _is_units(row: list[str], usual: list[Kind]) -> bool:
     )
 
 
-def _without_footnotes(grid: Grid, rows: Indices, width: int) -> Indices:
+def _without_footnotes(grid: CellGrid, rows: Indices, width: int) -> Indices:
     """Footnotes come last, and are marked as such, or are narrower than the table and stand apart or read as prose."""
     end = len(rows)
     for at in range(len(rows) - 1, max(0, len(rows) - 200), -1):

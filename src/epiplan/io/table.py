@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan.errors import InputError, Place, suggest
 from epiplan.io.delimited import ONE_COLUMN, SPACES, read_delimited
-from epiplan.io.grid import Cells, Floats, Grid, Indices, Mask
+from epiplan.io.grid import CellGrid, Cells, Floats, Indices, Mask
 from epiplan.io.kinds import Kind, is_comment, is_value, kind_of
 from epiplan.io.numbers import find_decimal, marks_proven, parse_numbers
 from epiplan.io.outline import find_outline, uncommented
@@ -22,7 +22,7 @@ from epiplan.words import counted
 
 @dataclass(frozen=True)
 class Table:
-    grid: Grid
+    grid: CellGrid
     layout: Layout
     header: int | None  # its row in the grid
     names: list[str]  # all blank without a header
@@ -149,7 +149,7 @@ def _only_words(cells: list[str]) -> bool:
     return len(cells) > 1 and not any(map(is_value, cells))
 
 
-def _names(grid: Grid, header: int | None, rows: Indices) -> list[str]:
+def _names(grid: CellGrid, header: int | None, rows: Indices) -> list[str]:
     width = int(np.argmax(np.bincount(grid.widths[rows])))
     if header is None:
         return [""] * width

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epiplan.errors import InputError, Place
-from epiplan.io.grid import END, TYPED, Grid
+from epiplan.io.grid import END, TYPED, CellGrid
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -29,7 +29,7 @@ def cell_text(value: object) -> str:
     return "" if value is None else cell_text(str(value))
 
 
-def read_frame(name: str, frame: "DataFrame") -> tuple[Grid, bool]:
+def read_frame(name: str, frame: "DataFrame") -> tuple[CellGrid, bool]:
     """The frame's cells, with rows numbered from 1 as lines, and whether the first row holds names."""
     import pandas as pd
 
@@ -56,4 +56,4 @@ def read_frame(name: str, frame: "DataFrame") -> tuple[Grid, bool]:
         texts.append(np.array([*map(cell_text, distinct), ""], dtype=object)[codes])  # a missing value's code is -1
     named = any(names) and not (numbered and isinstance(frame.columns, pd.RangeIndex))
     body = enumerate(zip(*texts, strict=True), 1)
-    return Grid(name, chain([(0, names)] if named else [], body)), named
+    return CellGrid(name, chain([(0, names)] if named else [], body)), named

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epiplan.errors import InputError, Place, suggest
-from epiplan.io.grid import Grid
+from epiplan.io.grid import CellGrid
 from epiplan.io.kinds import is_value
 from epiplan.io.sheet_notes import SheetNotes, column_number, read_sheet_notes
 from epiplan.io.source import MAX_SHEET_CELLS
@@ -32,7 +32,9 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Sequence[str], usual: str = "") -> Grid:
+def read_workbook(
+    name: str, content: bytes, sheet: str | int | None, wanted: Sequence[str], usual: str = ""
+) -> CellGrid:
     """The sheet named, else the only one with a table or with the `wanted` columns, else the `usual` one."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -54,7 +56,7 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, wanted: Se
     if len(grids) > 1:
         message = f"Several sheets could hold the table: {quote_all(grids)}."
         raise InputError(message, f'Choose one, as in sheet = "{next(iter(grids))}".', Place(name))
-    return next(iter(grids.values()), Grid(name, []))
+    return next(iter(grids.values()), CellGrid(name, []))
 
 
 @contextmanager
@@ -103,7 +105,7 @@ def _find_sheet(name: str, sheet: str | int, titles: list[str]) -> str:
     raise InputError(f"There is no `sheet` {quote(str(sheet))}.", suggest(str(sheet), titles, "sheets"), Place(name))
 
 
-def _grid(name: str, content: bytes, sheet: "CalamineSheet") -> Grid:
+def _grid(name: str, content: bytes, sheet: "CalamineSheet") -> CellGrid:
     rows = sheet.to_python(skip_empty_area=True)
     top, left = sheet.start or (0, 0)
     notes = read_sheet_notes(content, sheet.name) if content.startswith(_ZIP) else SheetNotes()
@@ -122,20 +124,20 @@ def _grid(name: str, content: bytes, sheet: "CalamineSheet") -> Grid:
             rows[row][place] = value
         if isinstance(value, int | float):
             merged.update({(row + top + 1, place): len(cells) for row, place in cells})
-    grid = Grid(name, ((line, list(map(cell_text, row))) for line, row in enumerate(rows, top + 1)))
+    grid = CellGrid(name, ((line, list(map(cell_text, row))) for line, row in enumerate(rows, top + 1)))
     grid.merged = merged
     if notes.counts_from_1904:
         grid.day_zero = np.datetime64("1904-01-01")
     return grid
 
 
-def _head(grid: Grid) -> list[list[str]]:
+def _head(grid: CellGrid) -> list[list[str]]:
     return [grid.row(row) for row in range(min(len(grid), 100))]
 
 
-def _has_names(grid: Grid, wanted: Sequence[str]) -> bool:
+def _has_names(grid: CellGrid, wanted: Sequence[str]) -> bool:
     return any(set(map(fold_name, wanted)) <= set(map(fold_name, row)) for row in _head(grid))
 
 
-def _has_values(grid: Grid) -> bool:
+def _has_values(grid: CellGrid) -> bool:
     return sum(any(map(is_value, row)) for row in _head(grid)) > 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
-from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.policies.kind import ControlEntry, PolicyKind
 from epiplan.schema import VALUES, key
 
 
@@ -20,7 +20,7 @@ class Free:
     decisions: Literal["continuous"] = "continuous"
 
 
-def _read(table: Setting, control: Control) -> Free:
+def _read(table: ControlEntry, control: Control) -> Free:
     setting = table["max_change"]
     if not setting:
         return Free()

@@ -12,7 +12,7 @@ from epiplan.policies.domain import Domain
 from epiplan.schema import Keys
 
 
-class Setting(Protocol):
+class ControlEntry(Protocol):
     """A value in a control's table; false if it is absent. Arrays and lists have an entry for each group."""
 
     @property
@@ -26,12 +26,12 @@ class Setting(Protocol):
 
     def __bool__(self) -> bool: ...
 
-    def __getitem__(self, key: str) -> "Setting": ...
+    def __getitem__(self, key: str) -> "ControlEntry": ...
 
-    def members(self) -> Sequence["Setting"]:
+    def members(self) -> Sequence["ControlEntry"]:
         """The elements of a list, or the entries of a table."""
 
-    def table(self, keys: Keys) -> "Setting":
+    def table(self, keys: Keys) -> "ControlEntry":
         """This table, checked to have no other keys."""
 
     def error(self, message: str, hint: str) -> InputError: ...
@@ -74,7 +74,7 @@ class PolicyKind:
 
     title: str
     keys: Keys
-    read: Callable[[Setting, Control], Policy]
+    read: Callable[[ControlEntry, Control], Policy]
     fields: Mapping[str, tuple[str, str]] = field(default_factory=dict)
-    stages: Callable[[Setting], Mapping[str, Setting]] = lambda table: {}
+    stages: Callable[[ControlEntry], Mapping[str, ControlEntry]] = lambda table: {}
     lapses: bool = False

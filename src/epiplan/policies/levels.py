@@ -9,7 +9,7 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete
 from epiplan.policies.domain import Domain
-from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.policies.kind import ControlEntry, PolicyKind
 from epiplan.records.record import Json
 from epiplan.schema import NUMBER, either, key, list_of, named
 
@@ -133,7 +133,7 @@ class LevelsLaw(BranchingLaw):
         return drafts.astype(float)
 
 
-def _named_stages(table: Setting) -> dict[str, Setting]:
+def _named_stages(table: ControlEntry) -> dict[str, ControlEntry]:
     levels = table["levels"]
     stages = {stage.key: stage for stage in levels.members()} if levels.is_table else {}
     if stages and set(stages) <= {"min", "max", "step"}:
@@ -145,7 +145,7 @@ def _named_stages(table: Setting) -> dict[str, Setting]:
     return stages
 
 
-def _read(table: Setting, control: Control) -> Levels:
+def _read(table: ControlEntry, control: Control) -> Levels:
     stages = table["levels"].members()
     if not stages:
         raise table["levels"].error("the list is empty", "Give at least one value.")

@@ -13,7 +13,7 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array, Node
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete, raised_choice
 from epiplan.policies.domain import Domain
-from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.policies.kind import ControlEntry, PolicyKind
 from epiplan.records.record import Json
 from epiplan.schema import CHOICE, NUMBER, TEXT, key, list_of, table
 
@@ -235,7 +235,7 @@ def _round_between(low: Array, high: Array) -> Array:
     return np.clip(np.rint(middle * up / down) * down / up, low, high)
 
 
-def _read(settings: Setting, control: Control) -> Trigger:
+def _read(settings: ControlEntry, control: Control) -> Trigger:
     signal, listed = settings["signal"].signal(), settings["tiers"].members()
     if not listed:
         raise settings["tiers"].error("a trigger needs a tier", "For example: tiers = [{ level = 0.5, on = 0.02 }].")
@@ -254,8 +254,8 @@ def _tier_at(tiers: Sequence[Tier], value: float) -> int | None:
     return next((number for number, level in enumerate(levels, 1) if math.isclose(level, value)), None)
 
 
-def _named_stages(settings: Setting) -> dict[str, Setting]:
-    stages: dict[str, Setting] = {}
+def _named_stages(settings: ControlEntry) -> dict[str, ControlEntry]:
+    stages: dict[str, ControlEntry] = {}
     for tier in (tier for tier in settings["tiers"].members() if tier["name"]):
         if (name := tier["name"].text()) in stages:
             raise tier["name"].error(f"two tiers are called '{name}'", "Give each a name of its own.")
@@ -263,7 +263,7 @@ def _named_stages(settings: Setting) -> dict[str, Setting]:
     return stages
 
 
-def _read_tier(setting: Setting) -> list[Tier]:
+def _read_tier(setting: ControlEntry) -> list[Tier]:
     setting.table(_TIER_KEYS)
     levels, ons = setting["level"].level_domains(), setting["on"].number_domains()
     offs = setting["off"].number_domains() if setting["off"] else [None] * len(ons)
@@ -271,7 +271,7 @@ def _read_tier(setting: Setting) -> list[Tier]:
     return [Tier(*domains, name) for domains in zip(levels, ons, offs, strict=True)]
 
 
-def _check_order(settings: Sequence[Setting], tiers: tuple[Tier, ...]) -> None:
+def _check_order(settings: Sequence[ControlEntry], tiers: tuple[Tier, ...]) -> None:
     """Takes the lowest values that each tier allows: if those fail, so do all."""
     level = on = -math.inf
     for setting, tier in zip(settings, tiers, strict=True):

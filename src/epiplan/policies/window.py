@@ -11,7 +11,7 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.policies.discrete import REST, BranchingLaw, Discrete, raised_choice
 from epiplan.policies.domain import Domain
-from epiplan.policies.kind import PolicyKind, Setting
+from epiplan.policies.kind import ControlEntry, PolicyKind
 from epiplan.records.record import Json
 from epiplan.schema import CHOICE, NUMBER, key
 
@@ -216,7 +216,7 @@ def _offsets(times: Array, every: float) -> Array:
     return edges(0.0, every, times % every)[:-1]
 
 
-def _read(table: Setting, control: Control) -> Window:
+def _read(table: ControlEntry, control: Control) -> Window:
     levels, starts, lengths = (
         table["level"].level_domains(),
         table["start"].moment_domains(),

@@ -15,7 +15,7 @@ from epiplan.errors import InputError, suggest
 from epiplan.model.conditioning import Conditioning
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
-from epiplan.results.result import plain
+from epiplan.records.record import plain
 from epiplan.scenario.compiling import compile_problem
 from epiplan.scenario.document import Document, Entry
 from epiplan.scenario.files import Files

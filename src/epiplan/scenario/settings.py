@@ -25,7 +25,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class ControlSetting:
-    """The `Setting` that an entry of a scenario is."""
+    """The `ControlEntry` that an entry of a scenario is."""
 
     entry: Entry
     control: Control

@@ -32,7 +32,7 @@ from epiplan.web.library import Library, scenario_text
 from epiplan.web.lru_cache import LruCache
 from epiplan.web.messages import MAX_UPLOAD_BYTES, part, read_body, read_message
 from epiplan.web.projects import Project
-from epiplan.web.streaming import Events
+from epiplan.web.streaming import EventStream
 from epiplan.web.tasks import warm_up
 from epiplan.writing import write_whole
 
@@ -204,4 +204,4 @@ class _Api:
                 self._results.put(result_id, answer.content)
             tell({"error": answer.error} if answer.error else {"view": answer.view, "id": answer.content and result_id})
 
-        return Events(work, self._stopping)
+        return EventStream(work, self._stopping)

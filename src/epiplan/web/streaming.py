@@ -13,7 +13,7 @@ from epiplan.studies.runs.worker import Listener
 from epiplan.web.failures import failure
 
 
-class Events(Response):
+class EventStream(Response):
     """Runs `work(tell)`, and sends what it tells. The work is given up as soon as the page hangs up.
 
     That is all there is to Cancel, and to a newer request replacing an older one.

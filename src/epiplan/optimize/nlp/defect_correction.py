@@ -12,7 +12,7 @@ from epiplan.model.problem import TOLERANCE, Plan
 from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.multiple_shooting import Shooting
-from epiplan.optimize.nlp.neatening import neatened
+from epiplan.optimize.nlp.snapping import snapped
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.verify import chebyshev
 from epiplan.verify.judge import Verdict, judge
@@ -36,7 +36,7 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
     for _ in range(_ROUNDS):
         try:
             verdict = judge(
-                form.terms.problem, Plan(form.grid.schedule(neatened(form, point.z[: form.grid.count], setting)))
+                form.terms.problem, Plan(form.grid.schedule(snapped(form, point.z[: form.grid.count], setting)))
             )
         except SolverError:
             break

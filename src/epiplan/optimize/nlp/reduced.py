@@ -18,7 +18,7 @@ from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.rollout import Rollout
-from epiplan.optimize.nlp.sensitivity import Sensitivity
+from epiplan.optimize.nlp.sensitivity import RowJacobian
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Buffered
 
@@ -77,7 +77,7 @@ class Reduced:
         symbols = form.outer.sx_in()
         outer = form.outer(*symbols)
         self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
-        self._sensitivity = Sensitivity(form)
+        self._sensitivity = RowJacobian(form)
         self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 900))
         # Each path is a family, so is each total limit, and all other rows make one.
         self._family = np.zeros(height, dtype=int)

@@ -95,7 +95,7 @@ class _ByDifferences:
         return np.nan_to_num(slopes.reshape(-1, grid.count)[:, np.argsort(order)], copy=False)
 
 
-class Sensitivity:
+class RowJacobian:
     def __init__(self, formulation: Formulation) -> None:
         self._form, stage = formulation, formulation.stage
         self._dense = dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= _DENSE_STATES)

@@ -38,7 +38,9 @@ class Reading:
     def timeline(self) -> Timeline:
         """Of the years of data before a weekly plan, only as much as the plan is long."""
         shown = max(0.0, 2 * self.clock.today - self.clock.length) if self.result.get("forecasts") else 0.0
-        return Timeline(self.clock, self.clock.length, shown)
+        return Timeline(
+            self.clock, float(self.t[-1]) if self.result["command"] == "forecast" else self.clock.length, shown
+        )
 
     @cached_property
     def long_timeline(self) -> Timeline:
@@ -76,7 +78,7 @@ class Reading:
         words = label_of(self.result, name, "limits.")
         return words if words != name else limit_title(name, self.about["limits"][name])
 
-    def axis(self, name: str, **scale: object) -> Spec:
+    def axis(self, name: str, **scale: Any) -> Spec:
         """The upright axis for a quantity, in its unit."""
         unit = unit_of(self.result, name)
         if unit == "share":

@@ -3,7 +3,7 @@
 Every function takes a Result or its JSON, and returns plain text that the caller escapes.
 """
 
-from epiplan.report.wording.calendar import Stage, rules, stages
+from epiplan.report.wording.calendar import PlanStage, rules, stages
 from epiplan.report.wording.evidence import forecasts, risks, steering
 from epiplan.report.wording.explanations import explanations, trade_offs
 from epiplan.report.wording.rows import FigureRow, LimitRow, figure_rows, limit_rows
@@ -13,7 +13,7 @@ from epiplan.report.wording.verdicts import remedies, verdict
 __all__ = [
     "FigureRow",
     "LimitRow",
-    "Stage",
+    "PlanStage",
     "baseline_name",
     "clock_of",
     "explanations",

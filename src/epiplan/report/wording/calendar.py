@@ -16,7 +16,7 @@ _MOST_ORDERS = 16
 
 
 @dataclass(frozen=True)
-class Stage:
+class PlanStage:
     """A stretch of one control. `mean` is the control's average over it.
 
     `period` reads "23 March 2020 to 10 June 2020, 80 days", and `text` "easing from 0.39 to 0".
@@ -31,7 +31,7 @@ class Stage:
     mean: float
 
 
-def stages(result: Content) -> list[Stage]:
+def stages(result: Content) -> list[PlanStage]:
     """The stages of every control in turn. A control with many groups is told by its average over them."""
     found, clock = [], clock_of(result)
     for name, courses in by_stem({} if result.get("regions") else result.get("controls") or {}).items():
@@ -53,7 +53,7 @@ def stages(result: Content) -> list[Stage]:
     return found
 
 
-def _named(stage: Stage, result: Content) -> Stage:
+def _named(stage: PlanStage, result: Content) -> PlanStage:
     named = result["about"]["controls"][stem(stage.control)].get("stages") or {}
     name = next((name for name, level in named.items() if stage.text == f"at {amount(level)}"), None)
     if name or (named and stage.text == "at 0"):
@@ -72,7 +72,7 @@ def on_one_grid(courses: Content) -> tuple[Array, Array]:
     return np.append(times, next(iter(courses.values()))[-1]["until"]), np.array(values)
 
 
-def _stages(control: str, label: str, edges: Array, values: Array, about: Content, clock: Clock) -> list[Stage]:
+def _stages(control: str, label: str, edges: Array, values: Array, about: Content, clock: Clock) -> list[PlanStage]:
     changed = np.append(True, np.diff(values) != 0)
     edges, values = np.append(edges[:-1][changed], edges[-1]), values[changed]
     if about["policy"] != "free" and len(values) <= _MOST_ORDERS:
@@ -84,7 +84,7 @@ def _stages(control: str, label: str, edges: Array, values: Array, about: Conten
         start, end = float(edges[first]), float(edges[last])
         text = shapes.describe(values[first:last], lengths[first:last], float(np.ptp(values)))
         mean = float(np.average(values[first:last], weights=lengths[first:last]))
-        found.append(Stage(control, label, start, end, clock.period(start, end), text, mean))
+        found.append(PlanStage(control, label, start, end, clock.period(start, end), text, mean))
     return found
 
 

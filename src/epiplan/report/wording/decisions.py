@@ -243,7 +243,7 @@ def outcomes(result: Content) -> Section:
         return f"{middle} ({low} to {high})" if low != high else middle
 
     names = [name for name in result.get("figures") or {} if "[" not in name][:_MOST_AVERTED]
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (with_unit(result, name), cell(name, "figures", result), cell(name, "baseline_figures", baseline))
         for name in names
     ]
@@ -318,7 +318,7 @@ def main_assumptions(result: Content, most: int = 5) -> list[str]:
     spreads = (result.get("uncertainty") or {}).get("parameters") or {}
     labels = result["about"].get("labels") or {}
     sentences = [
-        f"{control['label'] or name}: "
+        f"{label_of(result, name)}, as stated: "
         + ", ".join(f"{stage} {percent(level)}" for stage, level in control["stages"].items())
         + "."
         for name, control in result["about"]["controls"].items()

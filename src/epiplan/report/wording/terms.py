@@ -65,7 +65,9 @@ def in_unit(result: Content, name: str, value: float | None, digits: int = 4) ->
         return amount(value)
     if unit == "share":
         return percent(value, digits - 1)
-    return amount(round(value) if unit in _WHOLE and abs(value) >= 10 else value, max(digits, 3))
+    if unit in _WHOLE and abs(value) >= 0.5:
+        value = round(value, 1 if abs(value) < 10 else None)
+    return amount(value, max(digits, 3))
 
 
 def limited(result: Content, limit: str) -> str:

@@ -47,7 +47,7 @@ def verdict(result: Content) -> str:
     return _of_plan(result) if command == "plan" else _of_run(result)
 
 
-def doubts(result: Content, codes: Sequence[str] = SERIOUS[:4]) -> list[Content]:
+def doubts(result: Content, codes: Sequence[str] = SERIOUS[:4]) -> Sequence[Content]:
     """The warnings that a reader must see before any figure."""
     return [each for each in most_serious_first(result.get("warnings", [])) if each.code in codes][:_MOST_DOUBTS]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from epiplan.errors import InputError
 from epiplan.scenario.sbml.document import place_of
 from epiplan.scenario.sbml.formula import Formula, number
-from epiplan.scenario.sbml.system import Transfer
+from epiplan.scenario.sbml.system import ReactionFlow
 
 
 class End(NamedTuple):
@@ -26,12 +26,12 @@ def references(reaction: Any) -> list[tuple[int, Any]]:
 
 def transfers(
     reaction: Any, law: Formula, ends: Mapping[str, End | None], stoichiometry: Callable[[Any], Formula]
-) -> list[Transfer]:
+) -> list[ReactionFlow]:
     """Pairs what a reaction takes with what it gives, so that S + I -> 2 I becomes the one flow S -> I."""
     net, found = _net_changes(reaction, ends, stoichiometry), []
 
     def add(source: str, target: str, count: float, end: End) -> None:
-        found.append(Transfer(source, target, number(count) * end.factor * law / end.divisor, place_of(reaction)))
+        found.append(ReactionFlow(source, target, number(count) * end.factor * law / end.divisor, place_of(reaction)))
 
     for source, target in permutations(net, 2):
         alike = (source.factor, source.divisor) == (target.factor, target.divisor)

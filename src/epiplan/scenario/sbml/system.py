@@ -37,7 +37,7 @@ class Symbol:
 
 
 @dataclass(frozen=True)
-class Transfer:
+class ReactionFlow:
     source: str
     target: str
     amount: Formula
@@ -50,7 +50,7 @@ class System:
 
     taken: set[str]
     symbols: dict[str, Symbol] = field(default_factory=dict)
-    transfers: list[Transfer] = field(default_factory=list)
+    transfers: list[ReactionFlow] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     _starts: dict[str, Formula] = field(default_factory=dict)
 

@@ -70,16 +70,16 @@ class StartRequest:
                 "how many people do the counts cover?",
                 "Give --population, such as 7.6e6; with --regions, a file.",
             )
-        for flag, value, least in (("--population", self.population, _FEWEST_PEOPLE), ("--beds", self.beds, 1)):
-            if value is not None and self.regions and not isinstance(value, str):
+        for flag, size, least in (("--population", self.population, _FEWEST_PEOPLE), ("--beds", self.beds, 1)):
+            if size is not None and self.regions and not isinstance(size, str):
                 raise InputError(
                     "with --regions this names a file",
                     f"It needs the columns {self.regions} and {flag[2:]}.",
                     Place(key=flag),
                 )
-            if value is not None and not self.regions and not _within(value, least, 1e10):
+            if size is not None and not self.regions and not _within(size, least, 1e10):
                 raise InputError(
-                    f"expected a number of at least {least}, found {value!r}",
+                    f"expected a number of at least {least}, found {size!r}",
                     "A file goes with --regions.",
                     Place(key=flag),
                 )

@@ -11,7 +11,7 @@ _TRACE, _RIPPLE = 0.1, 2e-7  # of a control's range
 _MOST_TRIED = 6
 
 
-def neatened(form: Formulation, decisions: Array, setting: Setting) -> Array:
+def snapped(form: Formulation, decisions: Array, setting: Setting) -> Array:
     grid = form.grid
     decisions = grid.tidy(decisions)
     faint = (decisions != grid.rest) & (np.abs(decisions - grid.rest) < _TRACE)

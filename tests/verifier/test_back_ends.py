@@ -1,0 +1,96 @@
+"""Every fast back end against the verifier, and hand-built derivatives against finite differences."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+import epiplan
+from epiplan.model.problem import Plan
+from epiplan.optimize.nlp import sensitivity
+from epiplan.optimize.nlp.assembly import Assembly
+from epiplan.optimize.nlp.engine import Aim
+from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.presolve import presolve
+from epiplan.optimize.nlp.reduced import Reduced
+from epiplan.simulation import simulator
+from epiplan.simulation.closed_loop import simulate
+from epiplan.simulation.stepping import choose_stepping
+from epiplan.verify.judge import judge
+
+TOTALS = ["integral(u * I)", "peak(I)", "final(C)", "variation(u)", "integral(max(I - 0.05, 0))"]
+
+
+def level_of(**values):
+    problem = epiplan.load("flatten", set={"controls.u.every": 20, **values}).problem
+    return problem, presolve(judge(problem, Plan(problem.rest)), widely=False).fine
+
+
+@pytest.mark.parametrize("back_end", ["NumPy", "interpreted", "compiled", "solver"])
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.sampled_from(TOTALS), st.booleans(), st.lists(st.floats(0, 0.6), min_size=5, max_size=5))
+def test_totals_agree_with_the_verifiers(back_end, total, stepped, shares):
+    problem, level = level_of(**{"objective.minimize": total}, **({"time.step": 0.5} if stepped else {}))
+    schedule = level.grid.schedule(np.array(shares))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(simulator, "_WORTH_COMPILING", 0 if back_end == "compiled" else np.inf)
+        patch.setattr(simulator, "NARROW", 0 if back_end == "NumPy" else 8)
+        kernel = simulator.Simulator(problem, [problem.cost], choose_stepping(problem, 1e-7))
+        (found,) = kernel.values(simulate(kernel, kernel.start(), schedule))
+    assert back_end != "compiled" or kernel.compiled_loop
+    found = level.rollout(np.array(shares)).cost if back_end == "solver" else found.item()
+    assert found == approx(
+        judge(problem, Plan(schedule)).cost,
+        rel=5e-3 if back_end == "solver" else 2e-4,
+        abs=1e-3 * (back_end == "solver"),
+    )
+
+
+@pytest.mark.parametrize("way", ["matrices", "adjoint", "stage Jacobians", "forward"])
+def test_the_rows_jacobian_agrees_with_finite_differences(way, monkeypatch):
+    monkeypatch.setattr(sensitivity, "_DENSE_STATES", 60 * (way == "matrices"))
+    monkeypatch.setattr(sensitivity, "_ROWS_A_RUN", np.inf if way == "forward" else 0)
+    monkeypatch.setattr(sensitivity, "_ROWS_A_STATE", 0 if way == "stage Jacobians" else np.inf)
+    _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)"})
+    engine = Reduced(Formulation(level.runner, level.scales, False))
+    aim, z = Aim.of(engine.formulation, 1.0), level.start(engine, np.linspace(0.1, 0.7, 5)).z
+    watched, jacobian = engine._linearize(engine._state(z, aim, level.setting), aim, level.setting)
+    for column, nudge in enumerate(1e-5 * np.eye(len(z))):
+        above, below = (engine._state(z + sign * nudge, aim, level.setting).rows[watched] for sign in (1, -1))
+        assert jacobian.toarray()[:, column] == approx((above - below) / 2e-5, rel=1e-4, abs=1e-5)
+
+
+def test_the_derivatives_given_to_ipopt_agree_with_finite_differences():
+    _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)^2"})
+    form = Formulation(level.runner, level.scales, False)
+    assembly, rng = Assembly(form), np.random.default_rng(0)
+    given = assembly.given(replace(Aim.of(form, 1.0), quadratic=np.ones(len(form.low))), level.setting)
+    solver = ca.nlpsol(
+        "check", "ipopt", assembly.program, {**assembly.derivatives, "no_nlp_grad": True, "calc_lam_p": False}
+    )
+    rows, cost, jacobian, gradient, hessian = (
+        solver.get_function(f"nlp_{name}") for name in ("g", "f", "jac_g", "grad_f", "hess_l")
+    )
+    v = rng.uniform(0.2, 0.8, rows.size1_in(0))
+    direction, weights = rng.standard_normal(len(v)), rng.standard_normal(rows.size1_out(0))
+
+    def slope(function):
+        return (np.array(function(v + 1e-6 * direction)) - np.array(function(v - 1e-6 * direction))).ravel() / 2e-6
+
+    def lagrangian_gradient(at):
+        return gradient(at, given)[1].full().ravel() + jacobian(at, given)[1].full().T @ weights
+
+    upper = hessian(v, given, 1.0, weights).full()
+    assert jacobian(v, given)[1].full() @ direction == approx(slope(lambda at: rows(at, given)), rel=1e-5, abs=1e-6)
+    assert gradient(v, given)[1].full().ravel() @ direction == approx(slope(lambda at: cost(at, given))[0], rel=1e-5)
+    assert (upper + np.triu(upper, 1).T) @ direction == approx(slope(lagrangian_gradient), rel=1e-4, abs=1e-5)
+
+
+def test_staged_alerts_is_planned_within_its_risk():
+    result = epiplan.plan("staged-alerts")
+    assert (result.status, result.objective) == ("ok", approx(88.4, rel=0.02))
+    assert result.uncertainty.replayed >= 6
