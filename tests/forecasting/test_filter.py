@@ -48,7 +48,7 @@ def test_intervals_for_the_state_and_the_drift_cover_as_stated():
     rng, inside = np.random.default_rng(0), []
     for reproduction, states in zip(*run(rng.standard_normal((60, WEEKS + 1))), strict=True):
         result = epiplan.forecast(scenario(rng.poisson(states)), ahead=14)
-        wanted = (("x", 70, states[-1]), ("x", 35, states[4]), ("now", 31, reproduction[4]))
+        wanted = (("x", 70, states[-1]), ("x", 35, states[4]), ("now", 28, reproduction[4]))
         inside.append([band(result, name, t)[0] <= truth <= band(result, name, t)[2] for name, t, truth in wanted])
     assert np.mean(inside, axis=0) == approx([0.9] * 3, abs=0.1)
     assert np.mean(inside) == approx(0.9, abs=0.05)
@@ -67,5 +67,5 @@ def test_the_posterior_agrees_with_a_long_run_of_mcmc():
     sampler.run_mcmc(0.1 * rng.standard_normal((100, WEEKS + 1)), 3000)
     reproduction, states = run(sampler.get_chain(discard=1000, thin=10, flat=True))
     result = epiplan.forecast(scenario(counts), ahead=14)
-    for name, t, draws in (("x", 70, states[:, -1]), ("x", 35, states[:, 4]), ("now", 31, reproduction[:, 4])):
+    for name, t, draws in (("x", 70, states[:, -1]), ("x", 35, states[:, 4]), ("now", 28, reproduction[:, 4])):
         assert band(result, name, t) == approx(np.percentile(draws, [5, 50, 95]), abs=0.3 * draws.std())

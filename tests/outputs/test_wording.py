@@ -75,9 +75,9 @@ def test_figures_and_limits_stand_beside_those_with_no_measures():
     result = followed([0.25], **{"time.start": "2020-03-01"})
     (limit,) = wording.limit_rows(result)
     # The closed form of SIR's peak gives 0.06972 at beta = 0.375, and 0.1585 at 0.5.
-    assert (limit.holds, limit.baseline) == (True, "broken, at 0.1585")
-    assert limit.margin.startswith("reaches 0.06972 on ")
-    assert limit.margin.endswith("March 2020, 30% under its bound of 0.1")
+    assert (limit.holds, limit.baseline) == (True, "broken, at 15.85%")
+    assert limit.margin.startswith("reaches 6.972% on ")
+    assert limit.margin.endswith("March 2020, 30% under its bound of 10%")
     objective, _, moment = wording.figure_rows(result)
     assert (objective.value, objective.baseline, moment.baseline) == ("25", "0", "18 March 2020")
     assert wording.verdict(result) == "With these measures the limit 'capacity' holds."
@@ -86,8 +86,8 @@ def test_figures_and_limits_stand_beside_those_with_no_measures():
 def test_a_slight_breach_shows_enough_digits_to_be_seen():
     (limit,) = wording.limit_rows(followed([0.0], cap=0.158451))
     assert not limit.holds
-    assert "reaches 0.158452" in limit.margin
-    assert "over its bound of 0.158451" in limit.margin
+    assert "reaches 15.8452%" in limit.margin
+    assert "over its bound of 15.8451%" in limit.margin
 
 
 @pytest.mark.parametrize("optimality", ["proven", "local", "heuristic"])
@@ -116,16 +116,16 @@ def test_an_alternative_is_told_by_its_score_and_main_stage():
     alternative = {key: other[key] for key in ("figures", "controls")} | {"objective": 50}
     (said,) = wording.explanations({**followed([0.25]), "alternatives": [alternative]})
     assert said.startswith("A plan of another kind scores 50 (+100%). Its main stage has Distancing at 0.5 (day 50 to")
-    assert f"infections {other['figures']['infections']:.4f} (here " in said
-    assert "herd_immunity day 17.5" in said
+    assert f"infected in all {other['figures']['infections']:.1%} (here " in said
+    assert "herd immunity is reached day 17.5" in said
 
 
 def test_a_trigger_is_told_as_a_rule():
     tiers = [{"level": 0.2, "on": 0.05, "off": 0.03}, {"level": 0.5, "on": 0.08}]
     result = epiplan.simulate(epiplan.load("flatten-trigger", set={"controls.u.tiers": tiers}))
     assert wording.rules(result) == [
-        "The rule for Distancing: look at I every day. At 0.05 or more, go to 0.2; below 0.03, lift it. "
-        "At 0.08 or more, go to 0.5; below 0.08, step down to 0.2. "
+        'The rule for Distancing: look at "Infectious" every day. At 5% or more, go to 0.2; below 3%, lift it. '
+        "At 8% or more, go to 0.5; below 8%, step down to 0.2. "
         "A tier stays at least 7 days. A change takes effect 2 days later."
     ]
 

@@ -243,8 +243,11 @@ def test_a_curve_gets_its_own_panel_only_if_its_limit_flattens_it(results):
     def curves(result):
         return [panel["title"]["text"] for panel in of_kind(result, "curve")]
 
-    assert curves(results("window")) == ["dead"]
-    assert curves(epiplan.simulate("washington-actual")) == ["in_hospital", "dead"]  # 102 in 5,070 beds
+    assert curves(results("window")) == ["Dead (people)"]
+    assert curves(epiplan.simulate("washington-actual")) == [
+        "Patients in hospital (people)",
+        "Dead (people)",
+    ]  # 102 in 5,070 beds
 
 
 def test_other_optima_are_drawn_beside_the_plan(results):

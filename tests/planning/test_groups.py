@@ -3,7 +3,7 @@ import pytest
 from reference import replay
 
 import epiplan
-from epiplan.optimize.nlp import level
+from epiplan.optimize.nlp.options import OPTIONS
 
 CONTACTS = np.array([[0.5, 0.1, 0.05], [0.15, 0.3, 0.05], [0.1, 0.1, 0.15]])
 
@@ -58,7 +58,7 @@ def test_reordering_labels_changes_nothing_and_the_plan_holds_in_each_group():
 )
 def test_both_solvers_agree(monkeypatch, tables):
     by_shooting = epiplan.plan(towns(**tables))
-    monkeypatch.setattr(level, "SHOOTING_STATES", 0)
+    monkeypatch.setattr(OPTIONS, "shooting_states", 0)
     by_adjoints = epiplan.plan(towns(**tables))
     assert by_adjoints.status == by_shooting.status
     if by_shooting.status == "ok":

@@ -11,10 +11,10 @@ from pytest import approx
 
 import epiplan
 from epiplan.model.problem import Plan
-from epiplan.optimize.nlp import sensitivity
 from epiplan.optimize.nlp.assembly import Assembly
 from epiplan.optimize.nlp.engine import Aim
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import presolve
 from epiplan.optimize.nlp.reduced import Reduced
 from epiplan.simulation import simulator
@@ -52,9 +52,9 @@ def test_totals_agree_with_the_verifiers(back_end, total, stepped, shares):
 
 @pytest.mark.parametrize("way", ["matrices", "adjoint", "stage Jacobians", "forward"])
 def test_the_rows_jacobian_agrees_with_finite_differences(way, monkeypatch):
-    monkeypatch.setattr(sensitivity, "_DENSE_STATES", 60 * (way == "matrices"))
-    monkeypatch.setattr(sensitivity, "_ROWS_A_RUN", np.inf if way == "forward" else 0)
-    monkeypatch.setattr(sensitivity, "_ROWS_A_STATE", 0 if way == "stage Jacobians" else np.inf)
+    monkeypatch.setattr(OPTIONS, "dense_states", 60 * (way == "matrices"))
+    monkeypatch.setattr(OPTIONS, "rows_a_run", np.inf if way == "forward" else 0)
+    monkeypatch.setattr(OPTIONS, "rows_a_state", 0 if way == "stage Jacobians" else np.inf)
     _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)"})
     engine = Reduced(Formulation(level.runner, level.scales, False))
     aim, z = Aim.of(engine.formulation, 1.0), level.start(engine, np.linspace(0.1, 0.7, 5)).z

@@ -277,10 +277,12 @@ def test_an_added_file_is_used_or_said_not_to_be(app, page):
 
 
 def test_a_file_replaced_on_disk_is_used_and_a_pin_keeps_its_figures(app, page, server):
-    base = server.folder / "changing-base.toml"
+    base = server.folder / "changing.base"  # so that the gallery does not list it
     base.write_text('base = "flatten"\n')
-    (server.folder / "changing.toml").write_text('base = "changing-base.toml"\n')
-    app.open("changing.toml")
+    page.goto(server.url)
+    page.wait_for_selector(".card")
+    page.set_input_files("#chooser", files("changing.toml", 'base = "changing.base"\ntitle = "changing"\n'))
+    app.reaches("verified")
     with page.expect_response("**/api/pin"):
         page.click("#pin")
     base.write_text('base = "flatten"\n[parameters]\ncap = 0.12\n')

@@ -67,7 +67,7 @@ def test_two_weeks_from_a_file_with_no_toml(page, own, tmp_path):
     (folder / "scenario.toml").write_text(edited)
     page.locator("#week select").select_option("Closures")
     page.get_by_role("button", name="Record it").click()
-    assert "changed on disk" in page.inner_text("#question")
+    assert "changed on disk" in page.inner_text("#asked")
     assert (folder / "scenario.toml").read_text() == edited
     page.get_by_role("button", name="Go on").click()
     page.wait_for_selector("text=Keep Closures")
@@ -95,6 +95,7 @@ def test_regions_are_ranked_and_each_has_its_screen(page, own):
             field.set_input_files(table)
     page.get_by_role("button", name="Make the forecast").click()
     done(page)
+    assert "Of 2 regions" in page.inner_text("#week .sentence")
     assert page.locator("#week tbody a").all_inner_texts() == ["South", "<b>North"]
     page.get_by_role("button", name="Region", exact=True).click()
     page.locator("#week tbody a").first.click()

@@ -11,27 +11,10 @@ import numpy as np
 
 from epiplan.model.evaluate import Program, product
 from epiplan.model.graph import Array, Node, Sparse, walk
+from epiplan.model.operations import OPERATIONS
 
-# The derivatives by each argument, given the result and the arguments.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
-    "+": lambda *_: (1, 1),
-    "-": lambda *_: (1, -1),
-    "neg": lambda *_: (-1,),
-    "*": lambda _, a, b: (b, a),
-    "/": lambda y, _, b: (1 / b, -y / b),
-    "^": lambda y, a, b: (b * a ** (b - 1), y * np.log(a)),
-    "exp": lambda y, _: (y,),
-    "log": lambda _, a: (1 / a,),
-    "sqrt": lambda y, _: (0.5 / y,),
-    "sin": lambda _, a: (np.cos(a),),
-    "cos": lambda _, a: (-np.sin(a),),
-    "tanh": lambda y, _: (1 - y * y,),
-    "abs": lambda _, a: (np.sign(a),),
-    "min": lambda _, a, b: (a <= b, a > b),
-    "max": lambda _, a, b: (a >= b, a < b),
-    "where": lambda _, test, *__: (None, test != 0, test == 0),
-    "radius": lambda _, a: (_radius_slopes(a),),
-}
+_PARTIALS = {name: operation.partials for name, operation in OPERATIONS.items() if operation.partials}
+_PARTIALS["radius"] = lambda _, a: (_radius_slopes(a),)
 _MOST_SLOPE = 1e8  # in place of an infinite one, as a square root has at zero
 
 Backward = Callable[[int, Sequence[Array]], dict[str, Array]]

@@ -12,13 +12,14 @@ from epiplan.errors import InputError, suggest
 from epiplan.model import graph, groups
 from epiplan.model.graph import Node
 from epiplan.model.groups import Grouping, Quantity
+from epiplan.model.operations import OPERATIONS
 from epiplan.model.parser import COMPARISONS, Syntax, pointed
 
 TOTALS = ("integral", "peak", "final", "duration", "variation", "first")
 _ARGUMENTS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "spectral_radius", *TOTALS), (1, 1)),
+    **{name: (each.arguments, each.arguments) for name, each in OPERATIONS.items() if each.arguments},
+    **dict.fromkeys(("spectral_radius", *TOTALS), (1, 1)),
     **dict.fromkeys(("min", "max", "sum"), (1, math.inf)),
-    "where": (3, 3),
     "reported": (1, 1),
     "delay": (3, 3),
     "lag": (2, 2),

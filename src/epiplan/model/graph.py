@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from epiplan.model.operations import OPERATIONS
+
 Array = NDArray[Any]
 Inputs = dict[str, Array]  # values of the INPUTS, with a column for each run or moment
 
@@ -18,18 +20,7 @@ INPUTS = ("x", "u", "p", "w", "t")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
-def _truth(test: Callable[..., Array]) -> Callable[..., Array]:
-    return lambda *values: test(*values).astype(float)
-
-
-ELEMENTWISE: dict[str, Callable[..., Array]] = {
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "neg": np.negative,
-    "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tanh": np.tanh,
-    "abs": np.abs, "min": np.minimum, "max": np.maximum, "where": np.where,
-    "<": _truth(np.less), "<=": _truth(np.less_equal), ">": _truth(np.greater), ">=": _truth(np.greater_equal),
-    "==": _truth(np.equal), "!=": _truth(np.not_equal),
-    "and": _truth(np.logical_and), "or": _truth(np.logical_or), "not": _truth(np.logical_not),
-}  # fmt: skip
+ELEMENTWISE = {name: operation.numpy for name, operation in OPERATIONS.items()}
 
 
 @dataclass(frozen=True)

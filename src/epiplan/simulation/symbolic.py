@@ -4,7 +4,7 @@ import contextlib
 import io
 import operator
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from epiplan.model.graph import INPUTS, Array, Node, walk
+from epiplan.model.operations import OPERATIONS
 from epiplan.model.problem import Problem
 
 Symbolic = Any  # a CasADi SX or MX
@@ -19,13 +20,9 @@ Symbolic = Any  # a CasADi SX or MX
 # Scalar graphs (SX) are fastest while small; beyond this many operations, whole vectors (MX) are.
 _SCALAR_OPERATIONS = 1500
 
-_ELEMENTWISE: dict[str, Callable[..., Symbolic]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": operator.pow,
-    "neg": operator.neg, "exp": ca.exp, "log": ca.log, "sqrt": ca.sqrt, "sin": ca.sin, "cos": ca.cos,
-    "tanh": ca.tanh, "abs": ca.fabs, "min": ca.fmin, "max": ca.fmax, "where": ca.if_else,
-    "<": ca.lt, "<=": ca.le, ">": ca.gt, ">=": ca.ge, "==": ca.eq, "!=": ca.ne,
-    "and": ca.logic_and, "or": ca.logic_or, "not": ca.logic_not,
-}  # fmt: skip
+_ELEMENTWISE = {
+    name: getattr(ca, each.casadi, None) or getattr(operator, each.casadi) for name, each in OPERATIONS.items()
+}
 
 
 def symbol_type(roots: Sequence[Node]) -> Any:

@@ -11,6 +11,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from epiplan.errors import InputError
+from epiplan.scenario.layering import overridden
 from epiplan.scenario.reading import parse_value
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline, to_toml
@@ -55,8 +56,12 @@ def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[
         if isinstance(value, dict):
             return [(path[:2], with_policy_of(data["controls"][path[1]], value))]
         return [(path[:2], with_policy(scenario, path[1], str(value)))]
-    if path[0] in ("controls", "limits") and len(path) == 3:
+    if path[0] == "limits" and path[2:] == ("rule",) and isinstance(data["limits"][path[1]], str):
+        return [(path[:2], value)]
+    if path[0] in ("controls", "limits") and len(path) == 3 and isinstance(data[path[0]][path[1]], dict):
         return [(path[:2], _changed(data[path[0]][path[1]], path[2], value))]
+    if path[0] in ("controls", "limits") and len(path) >= 3:  # as advice names a tier, or the risk of a bare rule
+        return [(path[:2], overridden(scenario.document, {".".join(path): value}).data[path[0]][path[1]])]
     if path[0] == "objective":
         return [(path[:1], _changed(data["objective"], path[1], value))]
     if path[0] == "parameters" and scenario.root["fit"]["parameters"][path[1]]:

@@ -161,11 +161,15 @@ def past_bands(posterior: Posterior, levels: Array) -> tuple[Array, dict[str, Ar
         Program([model.shown]),
         [],
     )
+
+    def drawn(cut: int) -> Array:
+        return space.values(space.flat(means[cut][..., None] + square_root(covariances[cut]) @ normals))
+
     with np.errstate(all="ignore"):
         for cut in kept.tolist():
-            t = model.cuts[cut, None]
-            values = space.values(space.flat(means[cut][..., None] + square_root(covariances[cut]) @ normals))
+            # A cut holds the drift that ends there. As with a control, a series shows the one that starts there.
+            t, values, following = model.cuts[cut, None], drawn(cut), drawn(min(cut + 1, len(means) - 1))
             inputs = {"u": problem.rest.at(t), "w": problem.model.held.at(t), "t": t[None]}
-            (shown,) = program(x=values[: space.states], p=values[space.parameters], **inputs)
+            (shown,) = program(x=values[: space.states], p=following[space.parameters], **inputs)
             columns.append(np.sort(shown, axis=1)[:, (levels * _PAST_DRAWS).astype(int)])
     return model.cuts[kept], dict(zip(model.shown_names, np.stack(columns, axis=-1), strict=True))

@@ -13,17 +13,12 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.optimize.chance.knots import Knots
 from epiplan.optimize.chance.mean_field import MeanField
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.slsqp import Descent
-from epiplan.optimize.chance.smoothed_quantile import EDGE_DRAWS, SmoothedQuantile
+from epiplan.optimize.chance.smoothed_quantile import SmoothedQuantile
 from epiplan.optimize.chance.training import Proposal, TrainingSet, best_of
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.terms import Terms
-
-_KNOTS, _KNOTS_A_CONTROL = 36, 14
-_POOL, _LEAST_POOL, _IN_THE_TAIL = 5000, 1000, 60
-_WORK = 2e9  # for one step, in the units of `Ensemble.work`
-# Two descents, each with fresh knots; then trims, which only bring the plan to its edge in all of the draws.
-_STEPS, _TRIMS = (40, 20), 4
 
 
 def polished(training: TrainingSet, steady: MeanField, start: Proposal, quick: bool = False) -> Proposal | None:
@@ -33,22 +28,24 @@ def polished(training: TrainingSet, steady: MeanField, start: Proposal, quick: b
         return None
     settled = {c.name: schedule.rows(c.rows) for c in problem.controls if c.policy.decisions == "discrete"}
     grid = Grid(Terms(problem.fixing(settled)), steady.ensemble.stepping)
-    most = max(_KNOTS, _KNOTS_A_CONTROL * len(np.unique(grid.row)))
-    shares, runs = (np.maximum(training.aim, 0) + 0.5) / count, _WORK / steady.ensemble.work
-    if not grid.count or not shares.size or runs < _LEAST_POOL + min(most, grid.count) * EDGE_DRAWS:
+    most = max(OPTIONS.knots, OPTIONS.knots_a_control * len(np.unique(grid.row)))
+    shares, runs = (np.maximum(training.aim, 0) + 0.5) / count, OPTIONS.step_work / steady.ensemble.work
+    if not grid.count or not shares.size or runs < OPTIONS.least_pool + min(most, grid.count) * OPTIONS.edge_draws:
         return None
-    pool = int(min(max(_POOL, _IN_THE_TAIL / shares.min()), count, runs / 2))
+    pool = int(min(max(OPTIONS.pool, OPTIONS.in_the_tail / shares.min()), count, runs / 2))
     quantile = SmoothedQuantile(steady.ensemble, grid, steady.p[:, :pool], shares, steady.trial(schedule, start.trial))
     decisions, proposals = grid.decisions(schedule), [start]
-    for number in range(len(_STEPS) + _TRIMS):
+    for number in range(len(OPTIONS.descent_steps) + OPTIONS.trims):
         if progress.seconds_left() < 0:
             break
         progress.report(f"Polishing the plan, round {number + 1}")
-        trial, trims = proposals[-1].trial, number - len(_STEPS)
+        trial, trims = proposals[-1].trial, number - len(OPTIONS.descent_steps)
         edges = np.nan_to_num(trial.relative_edge(training.aim), posinf=1.0)
         if trims < 0:
             knots = Knots(grid, decisions, most)
-            decisions = Descent(quantile, knots, decisions, edges).descend(_STEPS[number] // (2 if quick else 1))
+            decisions = Descent(quantile, knots, decisions, edges).descend(
+                OPTIONS.descent_steps[number] // (2 if quick else 1)
+            )
         else:
             # A limit that goes on failing is pushed further each time.
             edges *= np.where(trial.failing, 1 + 0.4 * trims, 1.0)

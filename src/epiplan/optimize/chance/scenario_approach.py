@@ -16,16 +16,13 @@ from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance.extensive_form import pooled_prices, stacked, varies
 from epiplan.optimize.chance.mean_field import MeanField
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.quantile_refinement import polished
 from epiplan.optimize.chance.rules import Rules
 from epiplan.optimize.chance.training import Proposal, TrainingSet, Trial, best_of
 from epiplan.optimize.chance.working_set import WorkingSet
 from epiplan.optimize.choosing import solve
 from epiplan.simulation.closed_loop import Course
-
-_GUARDING_ROUNDS, _LISTED_ROUNDS, _MARGIN_ROUNDS, _LEAST_RISK_ROUNDS = 3, 40, 10, 8
-_LITTLE = 0.015
-_LENIENCY = 30.0
 
 
 class ScenarioApproach:
@@ -47,15 +44,17 @@ class ScenarioApproach:
         exact = not varies(self._problem.cost, self._ruled) or self._working.stand_in(steady.outcomes.cost)
         self._solve(None)
         listed = self._training.listed
-        settled = self._refine(_LISTED_ROUNDS if listed else _GUARDING_ROUNDS, guarding=True, recast=not exact)
+        settled = self._refine(
+            OPTIONS.listed_rounds if listed else OPTIONS.guarding_rounds, guarding=True, recast=not exact
+        )
         rough = not listed and (len(self._working.guards) > 1 or (not exact and len(self._steady.p) > 1))
         better = self._polished() if rough else None
         if not settled and not better:
-            settled = self._refine(_GUARDING_ROUNDS, guarding=True)
+            settled = self._refine(OPTIONS.guarding_rounds, guarding=True)
         # Margins are a blunt tool: they rival a polished plan only if they have little left to make up.
         trial = self._proposals[-1].trial
-        if not settled and not (better and better.trial.holds and trial.breach > _LITTLE):
-            self._refine(_MARGIN_ROUNDS, guarding=False)
+        if not settled and not (better and better.trial.holds and trial.breach > OPTIONS.little_breach):
+            self._refine(OPTIONS.margin_rounds, guarding=False)
         better = better or (self._polished() if rough else None)
         self._proposals += [better] if better else []
         if thorough and not listed and not self._best().trial.holds:
@@ -144,7 +143,7 @@ class ScenarioApproach:
 
     def _lessen_risk(self) -> None:
         """Asks for more room than can be had in the draws that only just hold, so that their neighbours hold too."""
-        for _ in range(_LEAST_RISK_ROUNDS):
+        for _ in range(OPTIONS.least_risk_rounds):
             if progress.seconds_left() < 0:
                 return
             progress.report("Looking for the least risk")
@@ -156,6 +155,6 @@ class ScenarioApproach:
             with np.errstate(invalid="ignore"):
                 lead = trial.edge(self._aim) - self._working.worst(steady)
             self._margins = np.where(np.isfinite(lead), lead, 0.0)
-            self._solve(best.plan.schedule, _LENIENCY)
+            self._solve(best.plan.schedule, OPTIONS.leniency)
             if self._best().trial.standing[0] > 0.99 * trial.standing[0] or self._best().trial.holds:
                 return

@@ -8,12 +8,9 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.optimize.chance.knots import Knots
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.smoothed_quantile import SmoothedQuantile
 
-_FIRST_STEP = 0.2  # of a control's range
-_EVENNESS = 0.15  # the price of roughness, which keeps the noise of a sample out of the plan
-_STIFFNESS = 100.0  # holds a trim near its start
-_PATIENCE, _WORTH_A_STEP = 5, 1.5e-3
 _TRIM_STEPS, _NEAR_ENOUGH, _BINDING = 6, 2e-4, 0.01
 
 _Reading = Callable[[Array], Array]
@@ -40,7 +37,7 @@ class Descent:
 
     def descend(self, steps: int) -> Array:
         """The decisions of the best step, counting what it would cost to mend the limits that each one passes."""
-        roughness = _EVENNESS * self._moves.T @ (self._moves / np.sqrt(self._knots.gaps)[:, None])
+        roughness = OPTIONS.evenness * self._moves.T @ (self._moves / np.sqrt(self._knots.gaps)[:, None])
         visited: list[tuple[float, Array]] = []
 
         def slopes(y: Array) -> Array:
@@ -50,8 +47,8 @@ class Descent:
                 mending = np.maximum(values[1:], 0.0) @ (norms[0] / np.maximum(norms[1:], 1e-3))
                 visited.append((values[0] + 1.5 * mending, y.copy()))
             merits = [merit for merit, _ in visited]
-            before = min(merits[1:-_PATIENCE], default=np.inf)
-            stalled = min(merits) > before - _WORTH_A_STEP * abs(min(merits)) and values[1:].max() < 0.01
+            before = min(merits[1 : -OPTIONS.patience], default=np.inf)
+            stalled = min(merits) > before - OPTIONS.worth_a_step * abs(min(merits)) and values[1:].max() < 0.01
             if stalled or progress.seconds_left() < 0:
                 raise _StalledError
             return found
@@ -86,7 +83,7 @@ class Descent:
         return nnls((slopes[1:] * binding[:, None])[:, inside].T, -slopes[0, inside])[0]
 
     def _linear_step(self, start: Array) -> Array:
-        values, slopes, stiffness = self._values(start), self._slopes(start), _STIFFNESS * np.eye(len(start))
+        values, slopes, stiffness = self._values(start), self._slopes(start), OPTIONS.stiffness * np.eye(len(start))
         return (
             self._minimized(lambda y: values + slopes @ (y - start), lambda _: slopes, stiffness, start, start) - start
         )
@@ -118,9 +115,9 @@ class Descent:
             "jac": lambda y: -np.vstack([slopes(y)[1:], moves]),
         }
         found = minimize(
-            lambda y: _FIRST_STEP * (scale * values(y)[0] + (y - centre) @ penalty @ (y - centre) / 2),
+            lambda y: OPTIONS.first_step * (scale * values(y)[0] + (y - centre) @ penalty @ (y - centre) / 2),
             start,
-            jac=lambda y: _FIRST_STEP * (scale * slopes(y)[0] + penalty @ (y - centre)),
+            jac=lambda y: OPTIONS.first_step * (scale * slopes(y)[0] + penalty @ (y - centre)),
             method="SLSQP",
             bounds=np.column_stack([knots.low, knots.high]) / self._unit[:, None],
             constraints=limits,

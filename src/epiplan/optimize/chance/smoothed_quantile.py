@@ -3,14 +3,13 @@
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.training import Trial
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.simulation.closed_loop import OpenLoop, simulate
 from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.simulation.simulator import Runs, Simulator
 
-EDGE_DRAWS = 120
-_COST_DRAWS = 60
 _NUDGE = 1e-5
 _FAR = -0.3  # a limit with this much room needs only a rough slope
 
@@ -25,7 +24,7 @@ class SmoothedQuantile:
         self._ensemble, self._grid, self._p = ensemble, grid, p
         self._centres, count = shares * p.shape[1], p.shape[1]
         costs = start.outcomes.cost[:count]
-        slices = _COST_DRAWS if costs.max() > costs.min() else 1
+        slices = OPTIONS.cost_draws if costs.max() > costs.min() else 1
         self._for_cost = np.argsort(costs, kind="stable")[((np.arange(slices) + 0.5) * count / slices).astype(int)]
         self._last: tuple[bytes, Array, Array] | None = None
 
@@ -37,7 +36,7 @@ class SmoothedQuantile:
         """Of `read`, along each column of `basis`, by differences: all nudged plans run in one batch."""
         values, order = self._ranked(decisions)
         near = values[1:] > _FAR
-        most = max(2 * EDGE_DRAWS // max(int(near.sum()), 2), 6)
+        most = max(2 * OPTIONS.edge_draws // max(int(near.sum()), 2), 6)
         samples = [(self._for_cost, np.full(len(self._for_cost), 1 / len(self._for_cost)))]
         for row, centre in enumerate(self._centres):
             ranks, weights = _kernel(centre, order.shape[1], most if near[row] else 3)
@@ -54,7 +53,7 @@ class SmoothedQuantile:
         if not self._last or self._last[0] != decisions.tobytes():
             table = self._run(decisions[:, None], np.arange(self._p.shape[1]))[:, 0]
             order = np.argsort(-table[1:], axis=1, kind="stable")
-            kernels = (_kernel(centre, order.shape[1], EDGE_DRAWS) for centre in self._centres)
+            kernels = (_kernel(centre, order.shape[1], OPTIONS.edge_draws) for centre in self._centres)
             edges = [table[1 + row, order[row, ranks]] @ weights for row, (ranks, weights) in enumerate(kernels)]
             self._last = decisions.tobytes(), np.array([table[0, self._for_cost].mean(), *edges]), order
         return self._last[1:]
@@ -84,7 +83,7 @@ class SmoothedQuantile:
 
 def _kernel(centre: float, count: int, most: int) -> tuple[Array, Array]:
     """At most about `most` ranks around `centre`, and their weights."""
-    reach = min(EDGE_DRAWS / 2, max(centre / 2, 2.0))
+    reach = min(OPTIONS.edge_draws / 2, max(centre / 2, 2.0))
     ranks = np.unique(np.clip(np.round(np.linspace(centre - reach, centre + reach, most + 2)[1:-1]), 0, count - 1))
     weights = np.cos((ranks - centre) / (reach + 1) * np.pi / 2) ** 2
     return ranks.astype(int), weights / weights.sum()

@@ -5,6 +5,7 @@ import numpy as np
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.problem import Plan, Problem
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.rules import Rules
 from epiplan.optimize.chance.sample_average import SampleAverage, Standings
 from epiplan.optimize.chance.training import Proposal, TrainingSet, Trial
@@ -13,14 +14,6 @@ from epiplan.optimize.search.scores import best, ranking
 from epiplan.optimize.search.space import first_of_each
 from epiplan.policies.free import Free
 from epiplan.simulation.stepping import constant_levels
-
-_WORK = 4e9  # for each search, in the units of `Ensemble.work`
-# Draws in the first search and in the second; then the draws and contenders of each round of halving.
-_SEARCHES, _RACE = (24, 96), ((300, 200), (2400, 30))
-_SEARCHES_WITH_EVENTS = (100, 300)
-# A few draws misjudge a risk, so contenders are taken at each of these multiples of the risk allowed.
-_STRAINS = (1.0, 1.15, 0.85, 1.35, 0.7, 1.7, 0.5, 2.5, 0.25, 0.0)
-_FINAL_STRAINS = (1.12, 1.06, 1.03, 1.0, 1.0, 0.97, 0.93, 0.85, 0.7, 0.5, 0.0)
 
 _Finalists = dict[bytes, tuple[Rules, Proposal]]
 
@@ -31,9 +24,9 @@ def successive_halving(training: TrainingSet, problem: Problem, quick: bool = Fa
     if all(law.stated for law in space.laws):
         rules, proposal = _tried(training, space, np.array([gene.high for gene in space.genes]))
         return rules, proposal.claiming("proven")
-    runs, finalists = _WORK / training.ensemble.work, _Finalists()
+    runs, finalists = OPTIONS.search_work / training.ensemble.work, _Finalists()
     guide, seeds = training.trial(problem.rest), None
-    for number, size in enumerate(_SEARCHES_WITH_EVENTS if training.draws.chance else _SEARCHES):
+    for number, size in enumerate(OPTIONS.searches_with_events if training.draws.chance else OPTIONS.searches):
         sample = SampleAverage(training, space, guide, size)
         candidates = max(runs / min(size, len(training.draws)), 400.0)
         width = int(np.clip(candidates / 25, 40, 1000))
@@ -70,15 +63,15 @@ def idlest(training: TrainingSet, problem: Problem) -> Rules:
     """Rules that cost little, whatever they break."""
     space = Space(problem)
     genomes = np.vstack([space.landmarks(), space.sample(np.random.default_rng(0), 200)])
-    costs = SampleAverage(training, space, training.trial(problem.rest), _SEARCHES[0])(genomes).keys()[:, 2]
+    costs = SampleAverage(training, space, training.trial(problem.rest), OPTIONS.searches[0])(genomes).keys()[:, 2]
     return Rules(space, genomes[costs.argmin()])
 
 
 def _halved(training: TrainingSet, space: Space, guide: Trial, form: Standings) -> Standings:
-    for size, count in _RACE:
+    for size, count in OPTIONS.race:
         if progress.seconds_left() < 0:
             break
-        genomes = _contenders(form, int(np.clip(_WORK / training.ensemble.work / size, 12, count)))
+        genomes = _contenders(form, int(np.clip(OPTIONS.search_work / training.ensemble.work / size, 12, count)))
         progress.report(f"Racing {len(genomes)} plans in {min(size, len(training.draws)):,} futures")
         sample = SampleAverage(training, space, guide, size)
         sample(_rounded(space, genomes))
@@ -92,7 +85,7 @@ def _contenders(form: Standings, count: int) -> Array:
     distinct[first_of_each(form.keys)] = True
     by_cost = ranking(form.as_if_holding())
     queues = [ranking(form.keys), np.lexsort((form.keys[:, 3], form.strain))[: 1 + count // 20]]
-    queues += [by_cost[form.strain[by_cost] <= strain] for strain in _STRAINS]
+    queues += [by_cost[form.strain[by_cost] <= strain] for strain in OPTIONS.strains]
     queues = [queue[distinct[queue]][:count] for queue in queues]
     turns = np.concatenate([np.arange(len(queue)) for queue in queues])
     rows = np.append(best(form.keys), np.concatenate(queues)[np.argsort(turns, kind="stable")])
@@ -111,7 +104,7 @@ def _rounded(space: Space, genomes: Array) -> Array:
 def _try_finalists(training: TrainingSet, space: Space, form: Standings, tried: _Finalists) -> None:
     """Tries ever safer candidates on all of the planner's draws until one holds, and adds them to `tried`."""
     by_cost, rows = ranking(form.as_if_holding()).tolist(), list[int]()
-    for strain in _FINAL_STRAINS:
+    for strain in OPTIONS.final_strains:
         rows += [row for row in by_cost if form.strain[row] <= strain and row not in rows][:1]
     for genome in form.genomes[[*rows, *ranking(form.keys)[:3]]]:
         if genome.tobytes() not in tried:

@@ -12,15 +12,12 @@ from epiplan import progress
 from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan, Problem
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.simulation.closed_loop import Course
 from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.verify.risk import allowed_risks
 from epiplan.verify.risk_bounds import spendable
 from epiplan.verify.risk_edges import settle
-
-# The chance with which a plan is to pass the check. A file's rows are few, so more assurance would cost too much.
-_ASSURANCE, _ASSURANCE_OF_FILES = 0.998, 0.97
-_FEW_STATES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +119,7 @@ class TrainingSet:
 
     def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
         self.problem, self.listed, self._uncertainty = problem, uncertainty.listed, uncertainty
-        small = problem.model.initial.size <= _FEW_STATES
+        small = problem.model.initial.size <= OPTIONS.few_states
         ample = 1 if uncertainty.events or problem.model.begins else 2 if small else 0.4
         self.draws = uncertainty.planning(round(ample * uncertainty.count))
         self.ensemble = Ensemble(problem, self.draws)
@@ -162,4 +159,6 @@ class TrainingSet:
 def _spendable(risk: float, planning: int, uncertainty: Uncertainty) -> int:
     if uncertainty.listed or not risk:
         return math.floor(risk * planning + 1e-9)
-    return spendable(risk, planning, uncertainty.checked, _ASSURANCE_OF_FILES if uncertainty.table else _ASSURANCE)
+    return spendable(
+        risk, planning, uncertainty.checked, OPTIONS.assurance_of_files if uncertainty.table else OPTIONS.assurance
+    )

@@ -7,11 +7,8 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Problem
 from epiplan.optimize.chance.extensive_form import Future, varies
+from epiplan.optimize.chance.options import OPTIONS
 from epiplan.optimize.chance.training import Trial
-
-_MOST_GUARDS, _MOST_LISTED_GUARDS = 6, 24
-_STAND_INS, _MOST_LISTED_STAND_INS = 5, 12
-_WORTH_A_GUARD = 0.01  # of a limit's size; a lesser excess is left to the margin
 
 
 class WorkingSet:
@@ -40,7 +37,7 @@ class WorkingSet:
         rows, changed = np.arange(len(given_up)), False
         finite = np.count_nonzero(np.isinf(trial.excess), axis=1)
         edges = trial.order[rows, np.clip(np.maximum(given_up, finite), 0, self._p.shape[1] - 1)]
-        excess, worth = trial.excess[rows, edges], (TOLERANCE if self._listed else _WORTH_A_GUARD) * trial.sizes
+        excess, worth = trial.excess[rows, edges], (TOLERANCE if self._listed else OPTIONS.worth_a_guard) * trial.sizes
         for row in np.argsort(-excess / trial.sizes, kind="stable"):
             worst = self.worst(trial)[row]
             needless = only_broken and np.isfinite(worst) and excess[row] < -worth[row]
@@ -58,19 +55,19 @@ class WorkingSet:
 
     def release(self, trial: Trial, given_up: Array) -> None:
         """Frees guards from the limits for which they have turned out to be among the very worst draws."""
-        too_bad = trial.edge(given_up // 2) + _WORTH_A_GUARD * trial.sizes
+        too_bad = trial.edge(given_up // 2) + OPTIONS.worth_a_guard * trial.sizes
         kept = {draw: keeps & (trial.excess[:, draw] <= too_bad) for draw, keeps in self.guards.items()}
         self.guards = {draw: keeps for draw, keeps in kept.items() if keeps.any()}
 
     def _make_room(self, trial: Trial) -> bool:
-        if len(self.guards) < (_MOST_LISTED_GUARDS if self._listed else _MOST_GUARDS):
+        if len(self.guards) < (OPTIONS.most_listed_guards if self._listed else OPTIONS.most_guards):
             return True
         slack = {
             draw: float(((self.worst(trial) - trial.excess[:, draw]) / trial.sizes)[keeps].min())
             for draw, keeps in self.guards.items()
         }
         idlest = max(slack, key=slack.__getitem__)
-        if slack[idlest] <= _WORTH_A_GUARD:
+        if slack[idlest] <= OPTIONS.worth_a_guard:
             return False
         del self.guards[idlest]
         return True
@@ -81,16 +78,16 @@ class WorkingSet:
     def stand_in(self, costs: Array) -> bool:
         """Chooses stand-ins from equal slices of the draws by their `costs`. True if they are all of the draws."""
         distinct, counts = np.unique(self._p, axis=1, return_index=True, return_counts=True)[1:]
-        if len(distinct) <= (_MOST_LISTED_STAND_INS if self._listed else _STAND_INS):
+        if len(distinct) <= (OPTIONS.most_listed_stand_ins if self._listed else OPTIONS.stand_ins):
             self._stand_ins = dict(zip(distinct.tolist(), (counts / counts.sum()).tolist(), strict=True))
             return True
-        usable = np.flatnonzero(np.isfinite(costs)) if np.isfinite(costs).sum() >= _STAND_INS else distinct
+        usable = np.flatnonzero(np.isfinite(costs)) if np.isfinite(costs).sum() >= OPTIONS.stand_ins else distinct
         points = np.vstack([self._p[:, usable], np.nan_to_num(costs[usable])])
         points /= np.maximum(points.std(axis=1, keepdims=True), 1e-300)
         # The cost counts for more than any parameter: it is what a stand-in must get right.
         points[-1] *= 3 * len(points) ** 0.5
         self._stand_ins = {}
-        for members in np.array_split(np.lexsort(points), _STAND_INS):
+        for members in np.array_split(np.lexsort(points), OPTIONS.stand_ins):
             distances = ((points[:, members] - points[:, members].mean(axis=1, keepdims=True)) ** 2).sum(axis=0)
             self._stand_ins[int(usable[members[distances.argmin()]])] = len(members) / len(usable)
         return False

@@ -12,10 +12,9 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import Aim
 from epiplan.optimize.nlp.formulation import Formulation, Triplets
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import sparse
-
-_WORTH_THREADS = 400_000  # operations in one call
 
 
 class Assembly:
@@ -93,7 +92,7 @@ class Assembly:
     def _mapped(self, function: ca.Function, *more: ca.MX) -> ca.MX:
         # Workers of a sweep are told to keep to one thread, since the other cores are taken.
         count, threads = self._form.grid.size, 1 if os.getenv("OMP_NUM_THREADS") == "1" else min(os.cpu_count() or 1, 4)
-        if threads > 1 and count * function.n_instructions() > _WORTH_THREADS:
+        if threads > 1 and count * function.n_instructions() > OPTIONS.worth_threads:
             return function.map(count, "thread", threads)(*self._arguments, *more)
         return function.map(count)(*self._arguments, *more)
 

@@ -6,22 +6,17 @@ from epiplan.model.graph import Array
 from epiplan.optimize.nlp.defect_correction import Settled, resolve, settle
 from epiplan.optimize.nlp.engine import Engine
 from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
-
-_ALLOWANCE = 1e-3
-_REAL = 4  # turns that are worth this many allowances are part of the plan, as those before each delivery are
-_NOTICEABLE = 0.02  # of a control's range
-_SOON = 0.05  # of a control's periods
-_FEW_STAGES = 400
 
 
 def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     """Evens out each stretch of chatter, then finds the nearest plan to that which holds."""
     form, cost = engine.formulation, settled.verdict.cost
-    grid, allowed = form.grid, _ALLOWANCE * abs(cost)
+    grid, allowed = form.grid, OPTIONS.chatter_allowance * abs(cost)
     decisions = settled.point.z[: grid.count]
     # A lone spike is worth another solve only where that is quick.
-    marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < _FEW_STAGES else 3))
+    marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < OPTIONS.few_stages else 3))
     if not marked.size:
         return settled
     believed, even = form.runner(decisions, setting).cost, _evened(grid, decisions, marked)
@@ -32,7 +27,7 @@ def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settl
         if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
             break
         dearer = form.runner(calmer, setting).cost - believed
-        if dearer > _REAL * allowed:
+        if dearer > OPTIONS.real_turns * allowed:
             break
         if dearer <= allowed:
             calm = settle(engine, point, aim, setting)
@@ -44,9 +39,9 @@ def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settl
 def _chatter(grid: Grid, decisions: Array, least: int) -> Array:
     """Marks the moves in each stretch where a control turns back at least `least` times in quick succession."""
     jumps = grid.jumps(decisions)
-    moves = np.flatnonzero(np.abs(jumps) > _NOTICEABLE)
+    moves = np.flatnonzero(np.abs(jumps) > OPTIONS.noticeable)
     first, second = moves[:-1], moves[1:]
-    soon = np.maximum(2, _SOON * np.bincount(grid.row))[grid.row]
+    soon = np.maximum(2, OPTIONS.soon * np.bincount(grid.row))[grid.row]
     turns = (jumps[first] * jumps[second] < 0) & (grid.row[first] == grid.row[second]) & (second - first <= soon[first])
     first, second = first[turns], second[turns]
     apart = (np.diff(second, prepend=-np.inf) > soon[second]) | (np.diff(grid.row[second], prepend=-1) != 0)

@@ -12,14 +12,11 @@ from epiplan.model.problem import TOLERANCE, Plan
 from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.snapping import snapped
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.verify import chebyshev
 from epiplan.verify.judge import Verdict, judge
-
-_ROUNDS = 10
-_STAY_NEAR = 10.0
-_WORTH_A_ROUND = 2e-4  # the share of the cost for which a plan that already holds is solved again
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
     """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
     form, best, best_broken = engine.formulation, None, True
     margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
-    for _ in range(_ROUNDS):
+    for _ in range(OPTIONS.correction_rounds):
         try:
             verdict = judge(
                 form.terms.problem, Plan(form.grid.schedule(snapped(form, point.z[: form.grid.count], setting)))
@@ -50,7 +47,7 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
             best, best_broken = Settled(verdict, point, aim), bool(broken.any())
         missed = np.where(broken, excess / form.scales.limits, 0.0)
         exact = form.row_high - _errors(form, point, verdict, setting)
-        negligible = _WORTH_A_ROUND * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
+        negligible = OPTIONS.worth_a_round * (abs(aim.weight * verdict.cost) + abs(aim.linear @ point.z))
         worthwhile = _gain(point, exact - _margins(form, margins), aim) > negligible
         if not (broken.any() or worthwhile) or progress.seconds_left() < -1:
             break
@@ -60,7 +57,7 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         # Bounds that only tighten cannot go round in circles.
         aim = replace(aim, row_high=exact if worthwhile else aim.row_high - _tightening(form, aim.row_high, exact))
         # Among plans that are about as good, the nearest has the errors that were just measured.
-        near = aim.pulled(form.grid, point.z[: form.grid.count], _STAY_NEAR / (10 if worthwhile else 1))
+        near = aim.pulled(form.grid, point.z[: form.grid.count], OPTIONS.stay_near / (10 if worthwhile else 1))
         point = resolve(engine, point, near, setting)
         if not point.converged:
             break

@@ -10,7 +10,6 @@ from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.stage import Setting
 
-MANY_DECISIONS = 400  # beyond this, with few states, IPOPT is far quicker than linear steps
 COST_A_STAGE = 10.0  # the size to which costs are scaled
 
 # How good the start is: any plan; the optimum of a similar problem; or this one's, with its bounds moved a little.

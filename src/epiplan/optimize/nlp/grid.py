@@ -9,10 +9,9 @@ from epiplan.model.clock import SAME_MOMENT, edges
 from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.terms import Family, Terms
 from epiplan.simulation.stepping import Stepping
-
-_SNAP = 2e-5
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,9 @@ class Grid:
 
     def tidy(self, decisions: Array) -> Array:
         """Puts what is all but at a bound on it, and keeps each move within its stride exactly."""
-        tidied = np.where(decisions < _SNAP, 0.0, np.where(decisions > 1 - _SNAP, 1.0, np.round(decisions, 11)))
+        tidied = np.where(
+            decisions < OPTIONS.snap, 0.0, np.where(decisions > 1 - OPTIONS.snap, 1.0, np.round(decisions, 11))
+        )
         tidied = np.clip(tidied, self.low, self.high)
         for own in np.flatnonzero(np.isfinite(self.stride) & (self.previous >= 0)).tolist():
             before, stride = tidied[self.previous[own]], self.stride[own]

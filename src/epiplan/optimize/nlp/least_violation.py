@@ -13,12 +13,11 @@ from epiplan.optimize.nlp.engine import Aim, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.level import Level
 from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.optimize.nlp.starts import choose_starts
 from epiplan.verify.judge import Verdict
-
-_ROOM = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
 
 
 def with_least_excess(presolve: Presolve) -> tuple[Presolve, bool]:
@@ -90,7 +89,7 @@ def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) 
 
     high = high.copy()
     high[form.overrun] = np.minimum(
-        _capped(best.point.z[form.overrun]) + _ROOM, high[form.excess][form.overrun_entry] + _ROOM
+        _capped(best.point.z[form.overrun]) + OPTIONS.room, high[form.excess][form.overrun_entry] + OPTIONS.room
     )
     aim = replace(level.aim(engine, cost_size), row_high=best.aim.row_high, high=high)
     return _better(best, _settled(level, best.point, aim, setting))
@@ -104,7 +103,7 @@ def _keeping_ceilings_down(form: Formulation) -> Array:
 
 
 def _capped(values: Array) -> Array:
-    return np.where(values > TOLERANCE, values + _ROOM, 0.2 * TOLERANCE)
+    return np.where(values > TOLERANCE, values + OPTIONS.room, 0.2 * TOLERANCE)
 
 
 def _slopes(level: Level, settled: Settled) -> Array:

@@ -7,21 +7,17 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.defect_correction import resolve
-from epiplan.optimize.nlp.engine import COST_A_STAGE, MANY_DECISIONS, Aim, Engine, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Engine, Nearness, Point, linear_engine
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import Scales
 from epiplan.optimize.nlp.stage import Setting
 
-SHOOTING_STATES = 48  # multiple shooting factors a dense block for each stage; beyond this adjoints are cheaper
-_DEAR_HESSIAN = 450_000
-_MANY_STAGES = 400
-_LAST_WIDTH = 3e-4
-
 
 def is_large(runner: RolloutRunner) -> bool:
-    return len(runner.terms.live) > SHOOTING_STATES
+    return len(runner.terms.live) > OPTIONS.shooting_states
 
 
 def _suits_shooting(runner: RolloutRunner) -> bool:
@@ -30,16 +26,16 @@ def _suits_shooting(runner: RolloutRunner) -> bool:
         return False
     grid, function = runner.grid, runner.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
-    if grid.count > min(grid.size / 2, MANY_DECISIONS):
+    if grid.count > min(grid.size / 2, OPTIONS.many_decisions):
         return True
-    return work < _DEAR_HESSIAN and (grid.size < _MANY_STAGES or grid.count > grid.size / 8)
+    return work < OPTIONS.dear_hessian and (grid.size < OPTIONS.many_stages or grid.count > grid.size / 8)
 
 
 class Level:
     def __init__(self, runner: RolloutRunner, scales: Scales, setting: Setting) -> None:
         self.runner, self.scales, self.grid = runner, scales, runner.grid
         self.setting = replace(setting, base=self.grid.base)
-        self.sharp = replace(self.setting, width=_LAST_WIDTH)
+        self.sharp = replace(self.setting, width=OPTIONS.last_width)
         self._rugged = self._reached = False
         self.engine = cache(self._engine)
 
@@ -75,7 +71,7 @@ class Level:
     def sharpen(self, engine: Engine, point: Point, aim: Aim) -> tuple[Point, Setting]:
         """Follows an optimum as the rounding of kinks narrows."""
         setting = self.setting
-        while self.runner.stage.kinked and setting.width > 1.1 * _LAST_WIDTH:
+        while self.runner.stage.kinked and setting.width > 1.1 * OPTIONS.last_width:
             narrower = replace(setting, width=setting.width / 10)
             moved = resolve(engine, point, aim, narrower, "near")
             if not moved.converged:
@@ -94,7 +90,7 @@ class Level:
             point = engine.solve(start, aim, self.setting, nearness)
             self._reached |= point.converged
             # With many decisions, linear steps are too slow to be spent on one more start.
-            if nearness == "far" and self._reached and self.grid.count > MANY_DECISIONS:
+            if nearness == "far" and self._reached and self.grid.count > OPTIONS.many_decisions:
                 return point
             if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
                 return point

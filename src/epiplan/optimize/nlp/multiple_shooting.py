@@ -7,12 +7,13 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.optimize.nlp.assembly import Assembly
-from epiplan.optimize.nlp.engine import MANY_DECISIONS, Aim, Nearness, Point
+from epiplan.optimize.nlp.engine import Aim, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Buffered, silenced
 
-_OPTIONS = {
+_IPOPT = {
     "print_level": 0, "sb": "yes", "tol": 1e-4, "barrier_tol_factor": 100.0,
     "constr_viol_tol": 1e-8, "compl_inf_tol": 1e-5, "max_iter": 120,
     "acceptable_tol": 1e-3, "acceptable_constr_viol_tol": 1e-7, "acceptable_iter": 12,
@@ -43,8 +44,8 @@ class Shooting:
         self._longest_far = 0
 
     def _solver(self, nearness: Nearness) -> Buffered:
-        ipopt = {**_OPTIONS, **_BY_NEARNESS[nearness]}
-        if self.formulation.grid.count > MANY_DECISIONS and nearness != "warm":
+        ipopt = {**_IPOPT, **_BY_NEARNESS[nearness]}
+        if self.formulation.grid.count > OPTIONS.many_decisions and nearness != "warm":
             # Once one start has arrived, another that takes far longer has lost its way.
             ipopt["max_iter"] = min(300, 15 + 2 * self._longest_far) if nearness == "far" and self._longest_far else 300
         elif nearness == "far":
@@ -83,7 +84,7 @@ class Shooting:
         progress.record(f"multiple shooting, {grid.count} decisions, {nearness} start", outcome, stats["iter_count"])
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # how CasADi passes on Ctrl-C from inside IPOPT
-        if nearness == "far" and stats["success"] and not self._longest_far and grid.count > MANY_DECISIONS:
+        if nearness == "far" and stats["success"] and not self._longest_far and grid.count > OPTIONS.many_decisions:
             self._longest_far = stats["iter_count"]
             del self._solvers[nearness]
         multipliers = np.append(0.0, of_g[: len(form.row_low) - 1])

@@ -7,6 +7,7 @@ import numpy as np
 from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.level import Level, is_large
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales, without_blowups
 from epiplan.optimize.nlp.stage import Setting, Stage
@@ -14,10 +15,6 @@ from epiplan.optimize.nlp.steering import steered
 from epiplan.optimize.nlp.terms import Terms
 from epiplan.simulation.stepping import Stepping, choose_stepping, choose_steppings
 from epiplan.verify.judge import Verdict
-
-_ACCURACY = 3e-4  # of the solver's own steps; settling removes what is left
-_COARSE_ACCURACY = 3e-3
-_COARSE_PERIODS = 50
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Presolve:
 
 def _fine_grid(terms: Terms, refinement: float) -> tuple[Grid, Stepping, Stepping]:
     """The grid with every decision, its stepping, and a rougher one."""
-    rough, stepping = choose_steppings(terms.problem, (_COARSE_ACCURACY, _ACCURACY))
+    rough, stepping = choose_steppings(terms.problem, (OPTIONS.coarse_accuracy, OPTIONS.accuracy))
     if not terms.problem.clock.step:
         stepping = replace(stepping, longest=stepping.longest / refinement)
     return Grid(terms, stepping), stepping, rough
@@ -82,12 +79,12 @@ def presolve(at_rest: Verdict, widely: bool, refinement: float = 1.0) -> Presolv
 
 def _coarsened(fine: RolloutRunner, stepping: Stepping, rough: Stepping) -> RolloutRunner:
     problem, stage = fine.terms.problem, fine.stage
-    if problem.clock.step and fine.grid.size > 6 * _COARSE_PERIODS:
+    if problem.clock.step and fine.grid.size > 6 * OPTIONS.coarse_periods:
         # Many short steps are close to differential equations, which can take long ones.
-        smooth = choose_stepping(replace(problem, clock=replace(problem.clock, step=None)), _ACCURACY)
+        smooth = choose_stepping(replace(problem, clock=replace(problem.clock, step=None)), OPTIONS.accuracy)
         if smooth.longest > 4 * problem.clock.step:
             stepping, stage = smooth, Stage(fine.terms, smooth.method)
     elif rough.method is stepping.method:
         stepping = rough
-    grid = Grid(fine.terms, stepping, max(_COARSE_PERIODS, 0.5 * problem.end / stepping.longest))
+    grid = Grid(fine.terms, stepping, max(OPTIONS.coarse_periods, 0.5 * problem.end / stepping.longest))
     return RolloutRunner(stage, grid) if grid.size < 0.6 * fine.grid.size else fine

@@ -17,17 +17,13 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.sensitivity import RowJacobian
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Buffered
 
-_STEPS, _TRIAL_STEPS, _LAST_STEPS = 200, 20, 14
 _FIRST_MOVE = {"far": 0.25, "near": 0.1, "warm": 1e-3}
-_STALLED, _PATIENCE = 1.5e-4, 8  # done when half this many steps differ by less than this share of the cost
-_FEASIBLE = 1e-7
-_BREACH_PRICE = 1e3
-_SWEEP_WORK = 6e8  # entries times rows, for one sweep
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,7 @@ class Reduced:
         outer = form.outer(*symbols)
         self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
         self._sensitivity = RowJacobian(form)
-        self._most_rows = int(np.clip(_SWEEP_WORK / self._sensitivity.work, 100, 900))
+        self._most_rows = int(np.clip(OPTIONS.sweep_work / self._sensitivity.work, 100, 900))
         # Each path is a family, so is each total limit, and all other rows make one.
         self._family = np.zeros(height, dtype=int)
         self._family[form.path_rows] = 1 + form.path_entry
@@ -95,19 +91,19 @@ class Reduced:
         if state.rows[0] > aim.to_beat:
             progress.record(f"sequential linear programming, {nearness} start", "no better", self._iterations)
             return Point(state.z)
-        for _ in range(_LAST_STEPS):
+        for _ in range(OPTIONS.last_steps):
             # The rows' errors are of second order in the move, so a few ever shorter steps remove them.
-            if multipliers is not None and (state.breaches.max() < _FEASIBLE or progress.seconds_left() < -2):
+            if multipliers is not None and (state.breaches.max() < OPTIONS.feasible or progress.seconds_left() < -2):
                 break
             move, duals, reachable = self._move(state, self._linearize(state, aim, setting), limits.radii, aim)
             trial = self._state(state.z + move, aim, setting)
             multipliers = duals if multipliers is None else multipliers
-            closer = trial.breaches.sum() < max(state.breaches.sum(), _FEASIBLE)
+            closer = trial.breaches.sum() < max(state.breaches.sum(), OPTIONS.feasible)
             state = trial if closer else state
             limits.scale(4.0 if closer and not reachable else 0.25)
             if not 1e-10 < limits.largest < 4:
                 break
-        converged = bool(state.breaches.max() < 10 * _FEASIBLE)
+        converged = bool(state.breaches.max() < 10 * OPTIONS.feasible)
         method = f"sequential linear programming, {self.formulation.grid.count} decisions, {nearness} start"
         progress.record(method, "converged" if converged else "infeasible", self._iterations)
         return Point(state.z, converged, multipliers)
@@ -116,7 +112,7 @@ class Reduced:
         """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
         history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
         first_stake = self._stake(state, aim)
-        for step in range(_STEPS):
+        for step in range(OPTIONS.steps):
             progress.report(f"improving the plan, step {step + 1}")
             linearized = linearized or self._linearize(state, aim, setting)
             move, duals, reachable = self._move(state, linearized, limits.radii, aim)
@@ -124,19 +120,19 @@ class Reduced:
                 multipliers, pressures = duals, np.bincount(self._family, np.abs(duals), self._families) / self._size
                 prices = np.maximum(0.7 * prices, 1.5 * pressures)
             trial = self._state(state.z + move, aim, setting)
-            charged = prices + (0.05 if reachable else _BREACH_PRICE)
+            charged = prices + (0.05 if reachable else OPTIONS.breach_price)
             merits = np.array([each.value + charged @ each.breaches for each in (*history, trial)])
             if merits[-1] <= merits[-4:-1].max():
-                state, linearized, history = trial, None, [*history, trial][-_PATIENCE:]
+                state, linearized, history = trial, None, [*history, trial][-OPTIONS.patience :]
                 limits.follow(move)
             else:
                 limits.halve(move)
-            tolerance = _STALLED * (self._stake(state, aim) if reachable else merits[-1])
-            stalled = len(merits) > _PATIENCE and np.ptp(merits[-_PATIENCE // 2 - 1 :]) < tolerance
+            tolerance = OPTIONS.stalled * (self._stake(state, aim) if reachable else merits[-1])
+            stalled = len(merits) > OPTIONS.patience and np.ptp(merits[-OPTIONS.patience // 2 - 1 :]) < tolerance
             still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
             # A cost that has fallen far below its scale is better searched anew, at its own.
             outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
-            beaten = step >= _TRIAL_STEPS and state.rows[0] > aim.to_beat
+            beaten = step >= OPTIONS.trial_steps and state.rows[0] > aim.to_beat
             if stalled or still or beaten or (outscaled and aim.weight) or progress.seconds_left() < 0:
                 break
         return state, multipliers
@@ -219,7 +215,7 @@ class Reduced:
         unit = float(radii[self._curved].max()) or 1.0
         moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit
         answer = linprog(
-            1e3 * np.append(slope, np.full(self._families, _BREACH_PRICE)),
+            1e3 * np.append(slope, np.full(self._families, OPTIONS.breach_price)),
             sparse.hstack([sparse.diags_array(signs) @ jacobian[rows], slack]),
             np.append(high[above], low[below]) / unit,
             bounds=np.vstack([moves, np.tile([0, np.inf], (self._families, 1))]),
@@ -230,4 +226,4 @@ class Reduced:
             return np.zeros(len(state.z)), multipliers, False
         np.add.at(multipliers, watched[rows], -signs * answer.ineqlin.marginals * self._size / 1e3)
         move = np.clip(answer.x[: len(state.z)] * unit, form.low - state.z, aim.high - state.z)
-        return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * _FEASIBLE)
+        return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * OPTIONS.feasible)

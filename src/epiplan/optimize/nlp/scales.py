@@ -8,11 +8,10 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model.graph import Array, Node
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.stage import Setting
 from epiplan.simulation.symbolic import Symbolic
-
-_MANY_DECADES = 30.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ def learn_scales(runner: RolloutRunner, rollouts: Sequence[Rollout], setting: Se
     # A chain of compartments fills from empty over the first few steps of difference equations.
     seeded = np.array([rollout.states[:, min(len(states), runner.grid.size // 4) :].min(axis=1) for rollout in usable])
     floor = np.where(states > 0, states, np.inf).min(axis=1)
-    logarithmic = (least >= 0) & (seeded > 0).all(axis=0) & (largest > _MANY_DECADES * floor)
+    logarithmic = (least >= 0) & (seeded > 0).all(axis=0) & (largest > OPTIONS.wide_range * floor)
     sizes = np.where(logarithmic, np.maximum(floor, 1e-30 * largest), largest)
 
     limits = _least_positive([runner.limit_sizes(rollout, setting) for rollout in usable[:6]])

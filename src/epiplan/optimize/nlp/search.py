@@ -11,19 +11,12 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.chatter import without_chatter
 from epiplan.optimize.nlp.defect_correction import prices, settle
-from epiplan.optimize.nlp.engine import MANY_DECISIONS, Aim, Nearness, Point
+from epiplan.optimize.nlp.engine import Aim, Nearness, Point
 from epiplan.optimize.nlp.level import Level, is_large
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.verify.judge import Verdict, judge
-
-_LEAST_STARTS, _MOST_STARTS = 3, 7
-_EVENNESS, _LAST_EVENNESS = 0.1, 1e-4
-_RESCALINGS = 6
-_LONG_RUN = 4000  # stages
-_OTHER_KIND = 0.25
-_MOST_ALTERNATIVES = 2
-_BLENDS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6)
 
 
 def best_near(presolve: Presolve, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
@@ -57,7 +50,7 @@ def _refined_kinds(presolve: Presolve, alternatives: bool) -> list[Verdict]:
     for optimum in kinds:
         # Coarse costs are a little off, so a close second is refined too.
         rival = not held or optimum.cost < kinds[0].cost + 0.05 * presolve.size(kinds[0].cost)
-        wanted = rival or (alternatives and len(held) <= _MOST_ALTERNATIVES)
+        wanted = rival or (alternatives and len(held) <= OPTIONS.most_alternatives)
         if held and (progress.seconds_left() < 0 or not wanted):
             break
         level = presolve.fine if rival or strides else coarse
@@ -85,25 +78,25 @@ def _few_optima(presolve: Presolve) -> list[Verdict]:
 def _coarse_optima(presolve: Presolve) -> list[Rollout]:
     """Local optima on the coarse grid, best first. The search goes on until the best has been reached twice."""
     level, found = presolve.coarse, list[Rollout]()
-    rest, *plans = starts.choose_starts(level, presolve.rollouts, _MOST_STARTS)
+    rest, *plans = starts.choose_starts(level, presolve.rollouts, OPTIONS.most_starts)
     # Steering is of the kind that rest leads to, and much nearer.
     first = presolve.steering.decisions if presolve.steering and np.isfinite(level.breach(presolve.steering)) else rest
     plans = [first, *(plan for plan in plans if plan is not first)]
     if first is not rest:
         plans.insert(2, rest)
-    for tried in range(1, _MOST_STARTS + 1):
-        other = starts.contrary(level, presolve.rollouts, found) if tried == _LEAST_STARTS else None
+    for tried in range(1, OPTIONS.most_starts + 1):
+        other = starts.contrary(level, presolve.rollouts, found) if tried == OPTIONS.least_starts else None
         if other is None and not plans:
             break
         progress.report(f"searching from start {tried}")
         decisions = plans.pop(0) if other is None else other
-        point, _ = _descend(presolve, level, decisions, presolve.typical_cost, _EVENNESS, "far")
+        point, _ = _descend(presolve, level, decisions, presolve.typical_cost, OPTIONS.evenness, "far")
         found += [level.rollout(point.z[: level.grid.count])] if point.converged else []
         found.sort(key=lambda rollout: rollout.cost)
         twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * presolve.size(found[0].cost)
-        failing = tried > len(found) and level.grid.count > MANY_DECISIONS
-        dear = bool(found) and (failing or level.grid.size > _LONG_RUN)
-        if (twice and tried >= _LEAST_STARTS) or dear or progress.seconds_left() < 0:
+        failing = tried > len(found) and level.grid.count > OPTIONS.many_decisions
+        dear = bool(found) and (failing or level.grid.size > OPTIONS.long_run)
+        if (twice and tried >= OPTIONS.least_starts) or dear or progress.seconds_left() < 0:
             break
     return found
 
@@ -118,7 +111,7 @@ def _refined(
 ) -> Verdict | None:
     progress.report("refining the plan")
     engine = level.engine()
-    point, aim = _descend(presolve, level, level.decisions(start), expected, _LAST_EVENNESS, nearness, to_beat)
+    point, aim = _descend(presolve, level, level.decisions(start), expected, OPTIONS.last_evenness, nearness, to_beat)
     if not point.converged and progress.seconds_left() < 0:
         return _salvaged(presolve, level, [point.z[: level.grid.count], level.decisions(start)])
     if not point.converged or level.rollout(point.z[: level.grid.count]).cost > to_beat:
@@ -138,7 +131,9 @@ def _salvaged(presolve: Presolve, level: Level, plans: list[Array]) -> Verdict |
     if progress.seconds_left() >= 0:
         return None
     safe = level.decisions(presolve.coarse.grid.schedule(presolve.ranked[0].decisions))
-    blends = [level.rollout(level.grid.tidy(plan + share * (safe - plan))) for plan in plans for share in _BLENDS]
+    blends = [
+        level.rollout(level.grid.tidy(plan + share * (safe - plan))) for plan in plans for share in OPTIONS.blends
+    ]
     for blend in [each for each in starts.ranked(level, blends) if level.breach(each) == 0][:3]:
         verdict = judge(level.grid.problem, Plan(level.grid.schedule(blend.decisions)))
         if verdict.holds:
@@ -166,7 +161,7 @@ def _descend(
     """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
     engine = level.engine()
     size = max(presolve.size(expected), 0.2 * abs(level.rollout(decisions).cost - expected))
-    for _ in range(_RESCALINGS):
+    for _ in range(OPTIONS.rescalings):
         aim = level.pulled(level.aim(engine, size), evenness)
         point = level.descend(engine, decisions, replace(aim, to_beat=to_beat) if nearness == "far" else aim, nearness)
         decisions = point.z[: level.grid.count]
@@ -180,4 +175,4 @@ def _descend(
 def _differ(presolve: Presolve, level: Level, first: tuple[Array, float], second: tuple[Array, float]) -> bool:
     """Whether two plans, each given as its decisions and its cost, are of different kinds."""
     apart = abs(first[1] - second[1]) > 2e-3 * presolve.size(min(first[1], second[1]))
-    return apart and starts.distance(level.grid, first[0], second[0]) > _OTHER_KIND
+    return apart and starts.distance(level.grid, first[0], second[0]) > OPTIONS.other_kind

@@ -12,15 +12,13 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
 from epiplan.simulation.symbolic import Buffered
 
 _VALUES_AT_ONCE = 4_000_000
-_DENSE_STATES = 60
 _NUDGE, _MOST_SLOPES = 1e-7, 1e7
-_ROWS_A_RUN = 0.6  # a row of the sweep back costs about as much as so many runs forward
-_ROWS_A_STATE = 1.3  # beyond this, a stage's whole Jacobian is cheaper than sweeping each row through it
 
 # From a stage's number and weights on its results (end state, then readings), to weights on its state and controls.
 _Backward = Callable[[int, Array], Array]
@@ -98,7 +96,7 @@ class _ByDifferences:
 class RowJacobian:
     def __init__(self, formulation: Formulation) -> None:
         self._form, stage = formulation, formulation.stage
-        self._dense = dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= _DENSE_STATES)
+        self._dense = dense = stage.implicit or (stage.kind is ca.SX and len(stage.terms.live) <= OPTIONS.dense_states)
         self._stages = (_ByMatrices if dense else _ByGraph)(stage, formulation.grid)
         self.work = self._stages.entries * formulation.grid.size
         grid = formulation.grid
@@ -112,7 +110,7 @@ class RowJacobian:
         grid, stage, live = form.grid, form.stage, form.terms.live
         stretch, paths = np.ones(rollout.readings.shape), stage.paths.size
         stretch[:paths] = 1 / np.hypot(rollout.readings[:paths], np.tile(form.scales.paths, POINTS)[:, None])
-        if self._forward and grid.count < _ROWS_A_RUN * on_readings.shape[0]:
+        if self._forward and grid.count < OPTIONS.rows_a_run * on_readings.shape[0]:
             return on_readings.multiply(stretch.ravel("F")).tocsr() @ self._forward(rollout.decisions, setting)
         seeds = on_readings.tocoo()
         seed_stage, seed_reading = np.divmod(seeds.col, stage.size)
@@ -137,7 +135,7 @@ class RowJacobian:
                 own, rows = slice(starts[k], starts[k + 1]), joined[k]
                 weights[states:] = 0.0
                 weights[places[0][own], places[1][own]] = values[own]
-                if self._dense or rows < _ROWS_A_STATE * states:
+                if self._dense or rows < OPTIONS.rows_a_state * states:
                     found = backward(k - first, weights[:, :rows])
                 else:  # the stage's own Jacobian, and then one matrix product for all rows
                     seeded = np.unique(places[1][own])

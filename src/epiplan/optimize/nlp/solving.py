@@ -13,13 +13,12 @@ from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.least_violation import least_breaching, with_least_excess
 from epiplan.optimize.nlp.level import is_large
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.pinning import pinned
 from epiplan.optimize.nlp.presolve import Presolve, presolve
 from epiplan.optimize.nlp.search import best_near, best_of_all, unsure
 from epiplan.simulation.stepping import constant_levels
 from epiplan.verify.judge import Verdict, judge
-
-_PINNINGS = 3
 
 
 def solve_continuous(
@@ -36,7 +35,7 @@ def solve_continuous(
     found = []
     for schedule in (at_rest.plan.schedule, *constant_levels(problem, (1.0,))):
         known, near = judge(problem, Plan(schedule)), start
-        for _ in range(_PINNINGS):
+        for _ in range(OPTIONS.pinnings):
             stand_in = pinned(problem, known.run) or problem
             known = judge(problem, _solve(judge(stand_in, at_rest.plan), near, False, thorough).plan)
             found.append(known)

@@ -11,9 +11,8 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.level import Level
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
-
-_DIFFERENT, _UNLIKE = 0.1, 0.4
 
 
 def constant_plans(grid: Grid) -> list[Array]:
@@ -59,7 +58,7 @@ def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list
     order = [rollout.decisions for rollout in ranked(level, rollouts)]
     starts = [rollouts[0].decisions if np.isfinite(level.breach(rollouts[0])) or not order else order[0]]
     for plan in (*order, rollouts[1].decisions) if np.isfinite(level.breach(rollouts[1])) else order:
-        least = _UNLIKE if len(starts) > 1 else _DIFFERENT
+        least = OPTIONS.unlike if len(starts) > 1 else OPTIONS.different
         room = len(starts) < count - (plan is not rollouts[1].decisions and count > 3)
         if room and all(distance(level.grid, plan, other) > least for other in starts):
             starts.append(plan)

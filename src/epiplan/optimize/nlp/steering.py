@@ -4,10 +4,9 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.level import Level
+from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.simulation.symbolic import Buffered
-
-_HALVINGS = 7
 
 
 def steered(level: Level, at_rest: Rollout, strong: Rollout) -> Rollout | None:
@@ -37,7 +36,7 @@ def steered(level: Level, at_rest: Rollout, strong: Rollout) -> Rollout | None:
     while k < grid.size:
         run.inputs[0][:], run.inputs[2][:] = state, data[k : k + ahead].ravel()
         low, high = (0.0, 0.0) if holds(k, 0.0) else (0.0, 1.0)
-        for _ in range(_HALVINGS if high else 0):
+        for _ in range(OPTIONS.steering_halvings if high else 0):
             low, high = (low, middle) if holds(k, middle := (low + high) / 2) else (middle, high)
         holds(k, high)
         taken = min(int(switches[np.searchsorted(switches, k, "right")]) - k, ahead)

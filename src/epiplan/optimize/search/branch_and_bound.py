@@ -10,6 +10,7 @@ from epiplan.model import graph
 from epiplan.optimize.search.bounds import CostSoFar
 from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.loop import Front
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.pruning import Pruner
 from epiplan.optimize.search.roots import roots
 from epiplan.optimize.search.scoring import Scoring
@@ -17,10 +18,7 @@ from epiplan.optimize.search.space import first_of_each
 from epiplan.optimize.search.thinning import Thinner
 from epiplan.policies.discrete import BranchingLaw
 
-_WORTH_PRUNING = 50
 _MOST_WAITING_BYTES = 400e6
-_PRUNINGS = 120  # about as many as pay for themselves in one run
-_VERDICTS = 60
 
 
 @dataclass
@@ -104,7 +102,7 @@ class Tree:
                     front, moment, turn = self._pruned(loop.advance(front, moment), moment), moment + 1, 0
                 else:
                     parts = [law.finish(drafts) for law, drafts in zip(self._laws, front.genomes, strict=True)]
-                    verdicts = 3 if self._scoring.space.tunable or not outcome.complete else _VERDICTS
+                    verdicts = 3 if self._scoring.space.tunable or not outcome.complete else OPTIONS.verdicts
                     self._incumbent.offer(self._scoring, np.hstack(parts), front, verdicts)
                     break
         return replace(outcome, complete=outcome.complete and not self._incumbent.skipped)
@@ -120,7 +118,7 @@ class Tree:
         return front
 
     def _pruned(self, front: Front, moment: int) -> Front:
-        if len(front) < _WORTH_PRUNING or moment % (len(self._loop.moments) // _PRUNINGS + 1):
+        if len(front) < OPTIONS.worth_pruning or moment % (len(self._loop.moments) // OPTIONS.prunings + 1):
             return front
         alive = np.flatnonzero(~np.broadcast_to(self._pruner.hopeless(front.runs), len(front)))
         return front if alive.size == len(front) else front.take(alive)

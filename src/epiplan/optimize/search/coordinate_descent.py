@@ -10,12 +10,12 @@ from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.search.branch_and_bound import Tree
 from epiplan.optimize.search.incumbent import Incumbent
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scores import gains
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.space import Space
 
-_SWEEPS = 3
 _NARROWEST = 100
 
 
@@ -23,7 +23,7 @@ def take_turns(scoring: Scoring, incumbent: Incumbent, seconds: float) -> None:
     """Searches each law's tree while the others keep the incumbent's course, for about `seconds` of work a sweep."""
     space = scoring.space
     width = scoring.effort.tree_width(seconds / len(space.laws), 1, 3000)
-    for _ in range(_SWEEPS if len(space.laws) > 1 and width >= _NARROWEST else 0):
+    for _ in range(OPTIONS.sweeps if len(space.laws) > 1 and width >= _NARROWEST else 0):
         before = incumbent.key
         for law, columns in zip(space.laws, space.columns, strict=True):
             if incumbent.genome is None or progress.seconds_left() <= 0:

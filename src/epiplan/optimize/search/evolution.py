@@ -6,11 +6,10 @@ from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.optimize.search.found import Found, scored
 from epiplan.optimize.search.merging import merge_moves
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.scores import Scorer, gains, improves, ranking
 from epiplan.optimize.search.space import Space, first_of_each
 from epiplan.optimize.search.tuning import tune
-
-_PATIENCE = 10
 
 
 def search(
@@ -40,7 +39,7 @@ def _evolve(space: Space, scorer: Scorer, found: Found, rng: np.random.Generator
     size = min(max(width // 2, 1), len(found.genomes))
     genomes, keys, idle = found.genomes[:size].copy(), found.keys[:size].copy(), 0
     for generation in range(rounds):
-        if idle >= _PATIENCE + rounds // 10 or progress.seconds_left() <= 0:
+        if idle >= OPTIONS.patience + rounds // 10 or progress.seconds_left() <= 0:
             break
         progress.report(f"Searching among plans: round {generation + 1}")
         elite = found.genomes[(len(found.genomes) ** rng.random(width - size) ** 1.5).astype(int) - 1]

@@ -8,13 +8,12 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
 from epiplan.optimize.search.found import Found
 from epiplan.optimize.search.loop import Front
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scores import KEYS, best
 from epiplan.optimize.search.scoring import Scoring, scores
 from epiplan.optimize.search.space import Space
 from epiplan.verify.judge import Verdict, judge
-
-_KEPT = 300
 
 
 class Incumbent:
@@ -52,7 +51,7 @@ class Incumbent:
             keys[row + 1, 0], on_edge[row] = self._breach(genomes[row]), False
         if row >= 0:
             self.genome, self.key = genomes[row], keys[row + 1]
-        self.runners = self.runners.joined(genomes, keys[1:], _KEPT)
+        self.runners = self.runners.joined(genomes, keys[1:], OPTIONS.kept)
 
     def rate(self, scoring: Scoring, genomes: Array) -> None:
         """Runs some genomes, and offers them."""

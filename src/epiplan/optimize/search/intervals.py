@@ -6,11 +6,12 @@ from functools import reduce
 import numpy as np
 
 from epiplan.model.graph import COMPARISONS, ELEMENTWISE, INPUTS, Array, Node, walk
+from epiplan.model.operations import OPERATIONS
 
 # The lowest and the highest values, with a row for each entry and a column for each run (or one for all).
 Range = tuple[Array, Array]
 
-_RISING = ("+", "min", "max", "exp", "log", "sqrt", "tanh")
+_RISING = tuple(name for name, each in OPERATIONS.items() if each.rising)
 _FIXED = {**dict.fromkeys((*COMPARISONS, "and", "or", "not"), (0.0, 1.0)), "sin": (-1.0, 1.0), "cos": (-1.0, 1.0)}
 
 

@@ -13,24 +13,20 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import improve_continuous, solve_continuous
 from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.knots import FreeGenes
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.realisation import enact
 from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.seeding import free_plan
-from epiplan.optimize.search.solving import ROUGH_ACCURACY, ROUGH_DOUBT, best_candidate, evolve
+from epiplan.optimize.search.solving import best_candidate, evolve
 from epiplan.optimize.search.space import Space
 from epiplan.policies.discrete import discrete_laws
 from epiplan.simulation.stepping import choose_stepping
 from epiplan.verify.judge import Verdict, judge
 
-_KNOTS = 12
-_FEW = 16  # candidates; each is then completed
-_COMPLETIONS = 32
-_SHARE = 0.15  # of the usual work, for each discrete search
-
 
 def solve_mixed(problem: Problem) -> Verdict:
     mixer = _Mixer(problem)
-    everything = mixer.space.listed(_FEW)
+    everything = mixer.space.listed(OPTIONS.few)
     rules = any(law.signal for law in mixer.space.laws)
     if everything is None or rules:
         mixer.search_jointly()
@@ -60,18 +56,18 @@ class _Mixer:
         self._genome = np.empty(0)
         self._completed: set[bytes] = set()
         # Nothing is proven here, and the free controls take up what rough steps miss.
-        self._stepping = choose_stepping(problem, ROUGH_ACCURACY)
+        self._stepping = choose_stepping(problem, OPTIONS.rough_accuracy)
         # A completion takes longer with more decisions or steps, so fewer are affordable.
         decisions = sum(control.size * len(control.moments) for control in self._free)
         size = max(decisions, problem.end / self._stepping.longest) * problem.model.initial.size
-        self._most = int(np.clip(60_000 / size, 6, _COMPLETIONS))
+        self._most = int(np.clip(60_000 / size, 6, OPTIONS.completions))
 
     def search_jointly(self) -> None:
         """With the free controls in a few stretches, one search sees how the two kinds trade off."""
-        knots = [FreeGenes(control, group, _KNOTS) for control in self._free for group in range(control.size)]
+        knots = [FreeGenes(control, group, OPTIONS.knots) for control in self._free for group in range(control.size)]
         joint = Space(self._problem, [*discrete_laws(self._problem), *knots])
         incumbent, genes = Incumbent(joint), len(self.space.genes)
-        evolve(Scoring(joint, self._stepping, ROUGH_DOUBT, overruns=True), incumbent, 3.0)
+        evolve(Scoring(joint, self._stepping, OPTIONS.rough_doubt, overruns=True), incumbent, 3.0)
         assert incumbent.genome is not None
         self._consider(incumbent.genome[:genes], incumbent.verdict())
         self.complete(incumbent.genome[:genes], incumbent.verdict().plan.schedule)
@@ -126,7 +122,7 @@ class _Mixer:
         if self.best and progress.seconds_left() <= 0:
             return
         fixed = self._problem.fixing(_courses(self._free, schedule))
-        genome, verdict = best_candidate(Space(fixed), _SHARE, None, self._stepping)
+        genome, verdict = best_candidate(Space(fixed), OPTIONS.mixed_share, None, self._stepping)
         self._consider(genome, judge(self._problem, verdict.plan))
         self.complete(genome, verdict.plan.schedule)
 
@@ -156,7 +152,7 @@ class _Mixer:
                 return
             if not all(law.stated for law in space.laws):
                 # Other thresholds may well give the course that the free controls were fitted to.
-                other, verdict = best_candidate(space, _SHARE / 3, genome[None], self._stepping)
+                other, verdict = best_candidate(space, OPTIONS.mixed_share / 3, genome[None], self._stepping)
                 self._consider(other, judge(self._problem, verdict.plan))
 
     def _under(self, schedule: Schedule) -> Space:

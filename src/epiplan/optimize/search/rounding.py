@@ -3,11 +3,11 @@
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.scores import Scorer
 from epiplan.optimize.search.space import Space
 
 _MOST_DIGITS = 8
-_PRICE = 1e-4  # the share of the cost, or of a limit's size, that round numbers are worth
 
 
 def rounded(space: Space, scorer: Scorer, genome: Array, width: int) -> Array:
@@ -23,7 +23,11 @@ def rounded(space: Space, scorer: Scorer, genome: Array, width: int) -> Array:
         rows = space.valid(rows)
         keys = scorer(rows).keys()[:, :4]
         goal = keys[0] if goal is None else goal
-        allowed = goal + np.array([0.0, 1e-9 * goal[1], _PRICE * abs(goal[2]), _PRICE]) + 1e-12 * abs(goal)
+        allowed = (
+            goal
+            + np.array([0.0, 1e-9 * goal[1], OPTIONS.rounding_price * abs(goal[2]), OPTIONS.rounding_price])
+            + 1e-12 * abs(goal)
+        )
         fine = rows[(keys <= allowed).all(axis=1)]
         if len(fine):
             genome = fine[_digits(fine[:, columns]).sum(axis=1).argmin()]

@@ -1,6 +1,5 @@
 """Plans for discrete controls alone: prove the best where that is affordable, and else search well."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from epiplan.optimize.search.coordinate_descent import take_turns
 from epiplan.optimize.search.evolution import search
 from epiplan.optimize.search.found import scored
 from epiplan.optimize.search.incumbent import Incumbent
+from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.rounding import rounded
 from epiplan.optimize.search.scores import gains
 from epiplan.optimize.search.scoring import Scoring
@@ -22,17 +22,6 @@ from epiplan.optimize.search.tuning import tune
 from epiplan.simulation.stepping import Stepping, choose_stepping
 from epiplan.verify.judge import Verdict
 
-ACCURACY = 2e-6
-DOUBT = 2e-4
-ROUGH_ACCURACY, ROUGH_DOUBT = 1e-4, 1e-3
-
-# Shares of the work, in the seconds of `Effort`.
-_FIRST_BEAM, _WIDE_BEAM, _EXHAUSTION, _TURNS, _EVOLUTION = 0.15, 2.0, 12.0, 4.0, 5.0
-# With more laws than this, a sweep of their joint tree finds less than taking turns does, unless it is small.
-_MOST_JOINT_LAWS, _LARGEST_CROWDED_TREE = 8, math.log(1e6)
-_RESTARTS, _NEARBY_SWEEPS = 3, 6
-_HOPE_OF_EXHAUSTING = math.log(3000)  # thinning overstates the size of a tree, as pruning takes most of it
-
 
 def best_candidate(
     space: Space, share: float = 1.0, known: Array | None = None, stepping: Stepping | None = None
@@ -41,7 +30,11 @@ def best_candidate(
 
     `known` are genomes to start from. A rougher `stepping` makes the search quicker.
     """
-    stepping, doubt = (stepping, ROUGH_DOUBT) if stepping else (choose_stepping(space.problem, ACCURACY), DOUBT)
+    stepping, doubt = (
+        (stepping, OPTIONS.rough_doubt)
+        if stepping
+        else (choose_stepping(space.problem, OPTIONS.accuracy), OPTIONS.doubt)
+    )
     for _ in range(3):
         incumbent = Incumbent(space)
         proven, scoring = _lead(space, stepping, doubt, incumbent, share, known)
@@ -79,7 +72,7 @@ def _lead(
 ) -> tuple[bool, Scoring]:
     """Finds the incumbent, and says whether it is proven best."""
     scoring, choosing = Scoring(space, stepping, doubt, overruns=False), sum(not each.stated for each in space.laws)
-    crowded = choosing > _MOST_JOINT_LAWS and space.log_size > _LARGEST_CROWDED_TREE
+    crowded = choosing > OPTIONS.most_joint_laws and space.log_size > OPTIONS.largest_crowded_tree
     if known is not None or crowded:
         incumbent.rate(scoring, seeds(space) if known is None else known)
     complete = not crowded and _explore(scoring, incumbent, True, share)
@@ -97,33 +90,35 @@ def _lead(
 
 def _improve(scoring: Scoring, incumbent: Incumbent, share: float) -> None:
     space, effort = scoring.space, scoring.effort
-    take_turns(scoring, incumbent, share * _TURNS)
-    evolve(scoring, incumbent, share * _EVOLUTION * min(1 + len(space.laws) // 20, 4))
+    take_turns(scoring, incumbent, share * OPTIONS.turns)
+    evolve(scoring, incumbent, share * OPTIONS.evolution * min(1 + len(space.laws) // 20, 4))
     # Good rules come in several kinds, and a population settles on one. Fresh starts find others.
-    for seed in range(1, 1 + int(share * _RESTARTS) * (scoring.loop.listens and len(space.laws) == 1)):
+    for seed in range(1, 1 + int(share * OPTIONS.restarts) * (scoring.loop.listens and len(space.laws) == 1)):
         if progress.seconds_left() > 0:
             fresh = Incumbent(space)
-            evolve(scoring, fresh, _EVOLUTION / 2, seed)
+            evolve(scoring, fresh, OPTIONS.evolution / 2, seed)
             incumbent.rate(scoring, fresh.runners.genomes[:30])
     _sweep_nearby(scoring, incumbent, share)
-    if space.tunable and len(space.laws) <= _MOST_JOINT_LAWS:
+    if space.tunable and len(space.laws) <= OPTIONS.most_joint_laws:
         # Now that the levels are about right, the tree may know better dates or thresholds for them.
         before = incumbent.key
-        Tree(scoring, incumbent, incumbent.holds).beam(effort.tree_width(share * _WIDE_BEAM, 200, 30_000), reach=0.04)
+        Tree(scoring, incumbent, incumbent.holds).beam(
+            effort.tree_width(share * OPTIONS.wide_beam, 200, 30_000), reach=0.04
+        )
         if gains(incumbent.key, before, 0.0):
-            evolve(scoring, incumbent, share * _EVOLUTION / 3)
+            evolve(scoring, incumbent, share * OPTIONS.evolution / 3)
     if incumbent.genome is not None and progress.seconds_left() > 0:
         incumbent.swap(rounded(space, scoring, incumbent.genome, effort.width(0.05, 40, 600)))
 
 
 def _sweep_nearby(scoring: Scoring, incumbent: Incumbent, share: float) -> None:
     """A rule's cost jumps as its thresholds move, which misleads evolution; a tree sees every jump nearby."""
-    if len(scoring.space.laws) > _MOST_JOINT_LAWS:
+    if len(scoring.space.laws) > OPTIONS.most_joint_laws:
         return
     tree, rng, idle = Tree(scoring, incumbent, incumbent.holds), np.random.default_rng(0), 0
-    for _ in range(_NEARBY_SWEEPS):
+    for _ in range(OPTIONS.nearby_sweeps):
         before = incumbent.key
-        if idle == 2 or not tree.nearby(scoring.effort.tree_width(share * _WIDE_BEAM / 2, 200, 15_000), rng):
+        if idle == 2 or not tree.nearby(scoring.effort.tree_width(share * OPTIONS.wide_beam / 2, 200, 15_000), rng):
             return
         idle = 0 if gains(incumbent.key, before, 1e-4) else idle + 1
 
@@ -132,8 +127,8 @@ def _explore(scoring: Scoring, incumbent: Incumbent, insist: bool, share: float)
     """Ever wider beam searches, each pruned by the incumbent so far, until one leaves nothing out."""
     tree, effort = Tree(scoring, incumbent, insist), scoring.effort
     progress.report("Trying the candidates" if insist else "Looking for the plan that breaks the limits least")
-    wide = effort.tree_width(share * _WIDE_BEAM, 200, 30_000)
-    if tree.beam(effort.tree_width(_FIRST_BEAM, 100, 4000), whole=wide * 2 // 3).complete:
+    wide = effort.tree_width(share * OPTIONS.wide_beam, 200, 30_000)
+    if tree.beam(effort.tree_width(OPTIONS.first_beam, 100, 4000), whole=wide * 2 // 3).complete:
         return True
     if not incumbent.holds:
         incumbent.rate(scoring, scoring.space.landmarks())
@@ -141,9 +136,9 @@ def _explore(scoring: Scoring, incumbent: Incumbent, insist: bool, share: float)
     if scoring.space.tunable:
         for reach in (0.3, 0.1):
             tree.beam(wide // 2, reach)
-    elif not outcome.complete and outcome.left_out < _HOPE_OF_EXHAUSTING:
+    elif not outcome.complete and outcome.left_out < OPTIONS.hope_of_exhausting:
         progress.report("Proving the best plan")
-        outcome = tree.exhaust(min(wide, 12_000), share * _EXHAUSTION)
+        outcome = tree.exhaust(min(wide, 12_000), share * OPTIONS.exhaustion)
     return outcome.complete
 
 

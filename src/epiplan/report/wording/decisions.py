@@ -102,6 +102,8 @@ def decision_details(result: Content) -> list[str]:
         )
     for name, decided in (result.get("decision") or {}).items():
         if (step := decided.get("next")) and len(result["decision"]) <= _MOST_TOLD:
+            waits = decided["change"] == "keep" and known(step["relax"]) and step["signal"] < step["relax"]
+            held = ", once this stage has lasted its least time" * waits
             signal = str(scenario_of(result)["controls"][stem(name)]["signal"])
             moves = [
                 f"{verb} {amount(step[key], 3)}"
@@ -110,7 +112,7 @@ def decision_details(result: Content) -> list[str]:
             ]
             sentences.append(
                 f"The rule's signal ({label_of(result, signal)}) is {amount(step['signal'], 3)} now; it "
-                f"{' and '.join(moves)}."
+                f"{' and '.join(moves)}{held}."
             )
     return sentences
 

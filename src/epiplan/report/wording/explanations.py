@@ -4,7 +4,7 @@ import math
 
 from epiplan.report.wording.calendar import stages
 from epiplan.report.wording.rows import figure_text
-from epiplan.report.wording.terms import Content, by_stem, change, clock_of, known, percent
+from epiplan.report.wording.terms import Content, by_stem, change, clock_of, known, label_of, percent
 from epiplan.words import amount, listing
 
 _MOST_PRICES = 3
@@ -93,7 +93,9 @@ def _figures_beside(other: Content, result: Content) -> str:
     told = []
     for name in (name for name in other.get("figures", {}) if "[" not in name):
         its, own = (figure_text(result, name, each["figures"][name]) for each in (other, result))
-        told += [f"{name} {its} (here {own})"] * (its != own)
+        told += [f"{label_of(result, name).lower() if label_of(result, name) != name else name} {its} (here {own})"] * (
+            its != own
+        )
     return f" It has {listing(told[:3])}." if told else ""
 
 

@@ -14,6 +14,7 @@ from epiplan.report.wording.terms import (
     in_unit,
     known,
     label_of,
+    limited,
     moment,
     on,
     percent,
@@ -189,4 +190,7 @@ def _at_rest(entries: Content, result: Content) -> str:
     (entry,) = entries.values()
     if entry.get("risk") is not None:
         return _risk(entry, result)
-    return f"{'broken' if broken else 'holds'}, at {amount(entry['worst'])}"
+    return (
+        f"{'broken' if broken else 'holds'}, at "
+        f"{in_unit(result, limited(result, next(iter(entries))), entry['worst'], 5)}"
+    )

@@ -67,7 +67,7 @@ def in_unit(result: Content, name: str, value: float | None, digits: int = 4) ->
         return percent(value, digits - 1)
     if unit in _WHOLE and abs(value) >= 0.5:
         value = round(value, 1 if abs(value) < 10 else None)
-    return amount(value, max(digits, 3))
+    return amount(value, min(max(digits, 3), 4))
 
 
 def limited(result: Content, limit: str) -> str:

@@ -36,6 +36,7 @@ def _idle_parameters(scenario: Scenario) -> list[str]:
     tables = {key: value for key, value in scenario.document.data.items() if isinstance(value, dict)}
     parameters = tables.pop("parameters", {})
     tables.pop("groups", None)
+    tables.pop("labels", None)
     pending = [word for table in tables.values() for entry in table.values() for word in _words(entry)]
     used: set[str] = set()
     while pending:

@@ -40,7 +40,7 @@ export function choose(question, choices) {
   fill(dialog, make("p", { id: "asked" }, question), make("div", { className: "row" }, buttons));
   dialog.returnValue = "";
   dialog.showModal();
-  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue)));
+  return new Promise((resolve) => (dialog.onclose = () => (fill(dialog), resolve(dialog.returnValue))));
 }
 
 export function saveAs(content, name) {

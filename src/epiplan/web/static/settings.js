@@ -22,7 +22,7 @@ export function showSettings({ sections, notes }, overrule = false) {
   const wanted = JSON.stringify([notes, sections.map(({ title, fields }) => [title, fields.map(keyOf)])]);
   if (wanted !== layout) build(sections, notes);
   layout = wanted;
-  if (isWriting()) return;
+  if (isWriting() && !overrule) return;
   for (const field of sections.flatMap(({ fields }) => fields)) widgets.get(keyOf(field)).show(field, overrule);
 }
 
