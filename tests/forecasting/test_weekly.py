@@ -77,6 +77,14 @@ def test_four_weeks_will_do_for_a_county_or_a_country(tmp_path, disease, counts)
     assert "unchecked" in {each.code for each in result.warnings}
 
 
+def test_counts_of_patients_that_begin_in_a_rising_wave_are_followed(tmp_path):
+    days = np.arange(14)
+    patients = pd.DataFrame({"date": pd.date_range("2020-03-18", periods=14), "count": 800 + 200 * days + 12 * days**2})
+    result = epiplan.forecast(started(tmp_path, patients, disease="covid", counts="occupancy", population=6e7))
+    assert result.observations["occupancy"].fitted == approx(patients["count"].to_numpy(), rel=0.1)
+    assert "misfit" not in {each.code for each in result.warnings}
+
+
 @pytest.mark.parametrize(
     ("counts", "options", "words"),
     [
