@@ -188,3 +188,10 @@ def test_the_result_records_the_methods_that_ran_and_verbose_prints_them(capfd):
     assert any(each["outcome"] == "converged" and each["iterations"] > 0 for each in solver["methods"])
     assert all(f"{each['method']}: {each['outcome']}" in err for each in solver["methods"])
     assert epiplan.plan("flatten", time_limit=1e-9)["solver"]["timed_out"] is True
+
+
+def test_no_overflow_in_all_is_planned_as_well_as_none_at_any_moment():
+    values = {"controls.u.every": 1}
+    summed = epiplan.plan(epiplan.load("flatten", set={**values, "limits.capacity": "integral(max(I - cap, 0)) <= 0"}))
+    assert (summed.status, summed.limits["capacity"].worst) == ("ok", 0)
+    assert summed.objective == pytest.approx(epiplan.plan(epiplan.load("flatten", set=values)).objective, rel=1e-3)

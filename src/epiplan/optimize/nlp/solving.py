@@ -14,6 +14,7 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.least_violation import least_breaching, with_least_excess
 from epiplan.optimize.nlp.level import is_large
 from epiplan.optimize.nlp.options import OPTIONS
+from epiplan.optimize.nlp.path_limits import with_path_limits
 from epiplan.optimize.nlp.pinning import pinned
 from epiplan.optimize.nlp.presolve import Presolve, presolve
 from epiplan.optimize.nlp.search import best_near, best_of_all, unsure
@@ -29,6 +30,14 @@ def solve_continuous(
     `start` is a plan to refine, in place of a search from several. Unless `thorough`, a plan that breaks the limits
     has the least excess, but maybe not the least overrun or cost.
     """
+    if restated := with_path_limits(problem):
+        plan = solve_continuous(restated, start, alternatives, thorough).plan
+        kept = {name for limit in problem.limits if limit in restated.limits for name in limit.names}
+        verdict = judge(
+            problem, replace(plan, prices={name: each for name, each in plan.prices.items() if name in kept})
+        )
+        if verdict.holds:
+            return verdict
     at_rest = _reference(problem)
     if not pinned(problem, at_rest.run):
         return _solve(at_rest, start, alternatives, thorough)
