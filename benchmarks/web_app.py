@@ -18,6 +18,8 @@ from playwright.sync_api import Page, sync_playwright
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from web.serving import Server, serving
 
+from epiplan.scenario.files import EXAMPLES
+
 # The example, a slider's label, the name that --set knows it by, and the values that it is moved to.
 MOVES = [
     ("flatten", "cap", "cap", [0.09, 0.08, 0.11, 0.12, 0.095]),
@@ -85,6 +87,26 @@ def clients_row(server: Server, example: str, clients: int, rounds: int) -> list
     return [example, clients, len(waits), right.count(False), *(f"{each:.2f}" for each in figures)]
 
 
+def weekly_row(page: Page, server: Server) -> list[str]:
+    """Seconds from dropping the simulated counts to their chart; and from the answers to the forecast and the plan."""
+    page.goto(server.url)
+    page.wait_for_selector(".card")
+    began = time.perf_counter()
+    page.set_input_files("#chooser", EXAMPLES / "data/simulated/admissions.csv")
+    page.wait_for_selector("#setup figure svg")
+    seconds = [time.perf_counter() - began]
+    page.get_by_label("What is counted?").select_option("admissions")
+    page.get_by_label("Which disease?").select_option("flu")
+    page.get_by_label("Population").fill("1e6")
+    page.get_by_label("Beds").first.fill("150")
+    began = time.perf_counter()
+    page.keyboard.press("Enter")
+    for shown in ("#week figure svg", "#week[data-state=done]"):
+        page.wait_for_selector(shown)
+        seconds.append(time.perf_counter() - began)
+    return [f"{each:.1f}" for each in seconds]
+
+
 def main(quick: bool) -> None:
     moves = [(*move[:3], move[3][:2]) for move in MOVES[:2]] if quick else MOVES
     with tempfile.TemporaryDirectory() as folder, serving(Path(folder)) as server:
@@ -95,6 +117,8 @@ def main(quick: bool) -> None:
             print("Seconds from moving a slider; medians, but for the slowest.\n")
             stages = ["first answer", "verified plan", "every chart drawn", "slowest verified", "`epiplan plan`"]
             print_table(["example", "plans that hold", *stages], (slider_row(page, server, *move) for move in moves))
+            print()
+            print_table(["chart of the file", "forecast", "decision"], [weekly_row(page, server)])
         print()
         heads = ["example", "clients", "plans", "errors", "median wait (s)", "longest wait (s)", "plans a second"]
         print_table(heads, (clients_row(server, "flatten", count, 1 if quick else 5) for count in (1, CLIENTS)))

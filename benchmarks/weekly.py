@@ -1,5 +1,7 @@
 """The weekly job in closed loop, over simulated winters: python benchmarks/weekly.py [winters] [first seed]
 
+`python benchmarks/weekly.py speed` times the job on real counts instead.
+
 The world shares no code with epiplan, and differs from the template: other delays, a variant that comes at once, counts
 that are revised, and weaker measures. Each week `start` is run on the reports so far, and its plan's decision is
 enacted. To save time, plans are made as a region's are: with one round of search, and no track record or comparisons.
@@ -11,13 +13,16 @@ import os
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+if sys.argv[1:] != ["speed"]:  # the winters keep every core busy
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from measuring import print_table
+import pandas as pd
+from measuring import EPIPLAN, PUBLIC_DATA, measure, print_table
 
 import epiplan
 from epiplan.studies.preparing import prepare
@@ -119,6 +124,31 @@ def thresholds(seed: int, rules: np.ndarray) -> np.ndarray:
     return np.array(world(seed, choose, len(rules))[:2])
 
 
+def speed() -> None:
+    """Washington and all states as of 18 December 2024, with 8 beds for every 100,000 people."""
+    with tempfile.TemporaryDirectory() as folder:
+        hubs, one, every, table = (
+            PUBLIC_DATA / "us-hubs",
+            *(f"{folder}/{name}" for name in ("one.toml", "all.toml", "beds.csv")),
+        )
+        pd.read_csv(hubs / "states.csv").eval("beds = population * 8e-5").round().to_csv(table, index=False)
+        start = partial(epiplan.start, hubs / "flu.csv", disease="flu", counts="admissions")
+        start(one, where={"location": "WA"}, population=7.9e6, beds=630)
+        start(every, regions="location", population=table, beds=table)
+        day = ["--as-of", "2024-12-18"]
+        jobs = {
+            "`winter`": ["winter"],
+            "one state": [one, *day],
+            "with `--explain`": [one, *day, "--explain"],
+            "51 states": [every, *day],
+        }
+        runs = ((name, measure([EPIPLAN, "plan", *arguments])) for name, arguments in jobs.items())
+        print_table(
+            ["plan", "seconds", "largest process, MB"],
+            ([name, f"{run.seconds:.0f}", f"{run.megabytes:.0f}"] for name, run in runs),
+        )
+
+
 def main(winters: int = 200, first: int = 0) -> None:
     weeks, seeds = np.arange(WEEKS), range(first, first + winters)
     spans = itertools.combinations(range(FIRST_DECISION, WEEKS + 1), 2)
@@ -154,4 +184,4 @@ def main(winters: int = 200, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    speed() if sys.argv[1:] == ["speed"] else main(*map(int, sys.argv[1:]))

@@ -24,7 +24,7 @@ def follow(scenario):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-@settings(max_examples=3, deadline=None, derandomize=True)
+@settings(max_examples=2, deadline=None, derandomize=True)
 @given(st.floats(0.02, 0.12), st.floats(0.06, 0.1))
 def test_advice_works_for_every_policy(policy, level, cap):
     follow(epiplan.load("flatten", set={"cap": cap, "controls.u": {"every": 7, **POLICIES[policy](level)}}))

@@ -90,7 +90,10 @@ def _coarse_optima(presolve: Presolve) -> list[Rollout]:
             break
         progress.report(f"searching from start {tried}")
         decisions = plans.pop(0) if other is None else other
-        point, _ = _descend(presolve, level, decisions, presolve.typical_cost, OPTIONS.evenness, "far")
+        # A far start pushes every idle decision off its bound, and the more there are, the longer the way back.
+        steers = presolve.steering is not None and decisions is presolve.steering.decisions
+        nearness: Nearness = "near" if steers and level.grid.count > OPTIONS.long_run else "far"
+        point, _ = _descend(presolve, level, decisions, presolve.typical_cost, OPTIONS.evenness, nearness)
         found += [level.rollout(point.z[: level.grid.count])] if point.converged else []
         found.sort(key=lambda rollout: rollout.cost)
         twice = len(found) > 1 and found[1].cost - found[0].cost <= 1e-3 * presolve.size(found[0].cost)
