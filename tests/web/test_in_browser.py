@@ -279,7 +279,7 @@ def test_an_added_file_is_used_or_said_not_to_be(app, page):
 def test_a_file_replaced_on_disk_is_used_and_a_pin_keeps_its_figures(app, page, server):
     base = server.folder / "changing.base"  # so that the gallery does not list it
     base.write_text('base = "flatten"\n')
-    page.goto(server.url)
+    page.goto(f"{server.url}#")
     page.wait_for_selector(".card")
     page.set_input_files("#chooser", files("changing.toml", 'base = "changing.base"\ntitle = "changing"\n'))
     app.reaches("verified")

@@ -3,7 +3,18 @@
 import * as api from "./api.js";
 import { byId, notifyOf } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
-import { PAUSE_MS, draft, drafts, hasUnwritten, isWriting, open, plainName, save, source, writeFields } from "./draft.js";
+import {
+  PAUSE_MS,
+  draft,
+  drafts,
+  hasUnwritten,
+  isWriting,
+  open,
+  plainName,
+  save,
+  source,
+  writeFields,
+} from "./draft.js";
 import { showDrawing } from "./drawing.js";
 import { showOptions } from "./options.js";
 import { comparePins, offerPin, pinCount, showPins } from "./pins.js";
@@ -141,7 +152,8 @@ function requestFor(verb) {
 async function answerTo(verb, signal) {
   const request = requestFor(verb);
   // A file may have changed on disk, which empties `answers`.
-  if (answers.has(JSON.stringify(request))) await api.ask("run", requestFor("form"), signal, ({ files }) => hear({ files }));
+  if (answers.has(JSON.stringify(request)))
+    await api.ask("run", requestFor("form"), signal, ({ files }) => hear({ files }));
   const known = answers.get(JSON.stringify(request));
   if (known) return known;
   let own;
@@ -252,7 +264,9 @@ addEventListener("focus", async () => {
   if (!answers.size) run();
 });
 
-onKeptElsewhere((key) => key === "pins" && !byId("bench").hidden && (draft.view === "pins" ? chooseView("pins") : showViews()));
+onKeptElsewhere(
+  (key) => key === "pins" && !byId("bench").hidden && (draft.view === "pins" ? chooseView("pins") : showViews()),
+);
 
 byId("cancel").onclick = () => {
   const checked = drawn;

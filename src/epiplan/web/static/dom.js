@@ -36,7 +36,9 @@ export const notifyOf = (failure) => notify(explain(failure));
 // Resolves to the key of the choice, or to "" for Cancel.
 export function choose(question, choices) {
   const dialog = byId("question");
-  const buttons = Object.entries({ ...choices, "": "Cancel" }).map(([key, label]) => button(label, () => dialog.close(key)));
+  const buttons = Object.entries({ ...choices, "": "Cancel" }).map(([key, label]) =>
+    button(label, () => dialog.close(key)),
+  );
   fill(dialog, make("p", { id: "asked" }, question), make("div", { className: "row" }, buttons));
   dialog.returnValue = "";
   dialog.showModal();

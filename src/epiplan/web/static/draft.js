@@ -17,7 +17,16 @@ let lastChange = 0;
 let waiting = new Map();
 let writing = false;
 
-const blank = (name, text) => ({ name, text, original: text, uploads: {}, view: "", options: {}, periods: [], history: [] });
+const blank = (name, text) => ({
+  name,
+  text,
+  original: text,
+  uploads: {},
+  view: "",
+  options: {},
+  periods: [],
+  history: [],
+});
 const work = ({ text, uploads, periods }) => structuredClone({ text, uploads, periods });
 const remembered = (own) => [...(own.history ?? []), work(own)].slice(-MOST_UNDONE);
 const announce = (type, detail) => drafts.dispatchEvent(new CustomEvent(type, { detail }));
@@ -54,7 +63,8 @@ export function open(fetched) {
 
 export function addUploaded(name, text, uploads) {
   const kept = recall(`draft|${name}`);
-  if (kept && kept.text !== kept.original) notify("This replaces your edited scenario of the same name. Undo brings it back.");
+  if (kept && kept.text !== kept.original)
+    notify("This replaces your edited scenario of the same name. Undo brings it back.");
   keep(`draft|${name}`, { ...blank(name, text), uploads, history: kept ? remembered(kept) : [] });
   keep("uploaded", [...new Set([name, ...uploadedNames()])]);
 }
@@ -124,7 +134,10 @@ export async function writeFields() {
     if (current && answer.failure?.kind === "connection") {
       waiting = new Map([...changes.map((each) => [JSON.stringify(each.path), each]), ...waiting]);
       writing = false;
-      return announce("failure", { ...answer.failure, hint: `${answer.failure.hint} Run again then makes this change.` });
+      return announce(
+        "failure",
+        Object.assign(answer.failure, { hint: `${answer.failure.hint} Run again then makes this change.` }),
+      );
     }
     writing = waiting.size > 0;
     if (current && answer.failure) announce("failure", answer.failure);

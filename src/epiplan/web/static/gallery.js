@@ -5,7 +5,9 @@ import { button, byId, choose, fill, make } from "./dom.js";
 import { forgetUploaded, isEdited, plainName, uploadedNames } from "./draft.js";
 import { weekAddress } from "./setup.js";
 
-const FIRST = ["flu-week", "flatten", "washington", "flu-winter", "campaign", "winter"].map((name) => `epiplan:${name}`);
+const FIRST = ["flu-week", "flatten", "washington", "flu-winter", "campaign", "winter"].map(
+  (name) => `epiplan:${name}`,
+);
 const SHELVES = [
   ["How little is enough?", "Any level at any time.", (card) => card.verb === "plan"],
   ["Which order or rule should we enact?", "One order, a few stages, or a standing alert rule.", (card) => card.shaped],
@@ -63,8 +65,15 @@ export async function showGallery() {
   fill(
     byId("cards"),
     shelf("Your weekly jobs", "", weekly.map(card)),
-    shelf("Your scenarios", "", [...uploadedNames().map(uploadedCard), ...own.filter(({ name }) => !weekly.some((job) => job.name === name)).map(card)]),
-    shelf("Examples to begin with", "", FIRST.flatMap((name) => examples.filter((each) => each.name === name)).map(card)),
+    shelf("Your scenarios", "", [
+      ...uploadedNames().map(uploadedCard),
+      ...own.filter(({ name }) => !weekly.some((job) => job.name === name)).map(card),
+    ]),
+    shelf(
+      "Examples to begin with",
+      "",
+      FIRST.flatMap((name) => examples.filter((each) => each.name === name)).map(card),
+    ),
     SHELVES.map(([title, note], at) =>
       shelf(title, note, examples.filter((each) => shelfOf(each) === at && !FIRST.includes(each.name)).map(card)),
     ),

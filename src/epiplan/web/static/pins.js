@@ -28,7 +28,9 @@ export function offerPin(answer, form, onPinned) {
     keep("pins", [...pins(), { label, id: answer.id, request: answer.request, values }]);
     notify(`Pinned as “${label}”.`);
     onPinned();
-    await api.post("pin", { id: answer.id }).catch((failure) => notify(`This pin will not outlast a restart: ${failure.message}`));
+    await api
+      .post("pin", { id: answer.id })
+      .catch((failure) => notify(`This pin will not outlast a restart: ${failure.message}`));
   };
 }
 
@@ -56,7 +58,10 @@ export function showPins(visible, onChange) {
   if (!visible || place.shownFor === wanted) return;
   place.shownFor = wanted;
   const update = ({ id }, ...replacement) => {
-    keep("pins", pins().flatMap((pin) => (pin.id === id ? replacement : [pin])));
+    keep(
+      "pins",
+      pins().flatMap((pin) => (pin.id === id ? replacement : [pin])),
+    );
     if (!replacement.length) api.post("pin", { id, remove: true }).catch(() => {});
     onChange();
   };
@@ -71,8 +76,7 @@ export function showPins(visible, onChange) {
         "aria-label": `Name of pin ${at + 1}`,
         onchange: ({ target }) => update(pin, { ...pin, label: target.value.trim() || pin.label }),
       }),
-      pin.request.name === draft.name &&
-        button("Use its settings", () => restore(pin.request), { className: "quiet" }),
+      pin.request.name === draft.name && button("Use its settings", () => restore(pin.request), { className: "quiet" }),
       button("Remove", () => update(pin), { className: "quiet", "aria-label": `Remove ${pin.label}` }),
     );
   const advice =

@@ -20,7 +20,10 @@ export function showResult(view) {
   const previewed = view.status === "preview";
   byId("result").dataset.status = view.status;
   fill(byId("verdict"), verdict(view));
-  fill(byId("figures"), (view.figures ?? []).map((each) => figure(each, before.get(each.name))));
+  fill(
+    byId("figures"),
+    (view.figures ?? []).map((each) => figure(each, before.get(each.name))),
+  );
   // The server makes this markup with every text escaped, as in the briefing.
   byId("table").innerHTML = view.table ?? "";
   showCharts(view.panels, previewed);
@@ -62,7 +65,11 @@ function verdict({ verdict: text, status, diagnosis, warnings, told = [], doubts
     [...told, diagnosis].map((each) => each && make("p", {}, each)),
     doubts.map((each) => make("p", {}, make("strong", {}, "Warning: "), each)),
     remedies.map(({ text, changes }) =>
-      make("p", {}, button(`Apply: ${text}`, () => changes.forEach((each) => setField(each.path, each.text)))),
+      make(
+        "p",
+        {},
+        button(`Apply: ${text}`, () => changes.forEach((each) => setField(each.path, each.text))),
+      ),
     ),
   );
 }
@@ -72,5 +79,11 @@ const figure = ({ name, value, note }, earlier) =>
     "div",
     {},
     make("dt", { title: name }, name),
-    make("dd", {}, make("b", {}, value), make("small", {}, note), earlier && earlier !== value && make("small", {}, `before this change: ${earlier}`)),
+    make(
+      "dd",
+      {},
+      make("b", {}, value),
+      make("small", {}, note),
+      earlier && earlier !== value && make("small", {}, `before this change: ${earlier}`),
+    ),
   );

@@ -12,7 +12,11 @@ const FORMATS = {
   weeks: ["Which kind of week?", { iso: "ISO, from Monday", mmwr: "MMWR, from Sunday" }],
   decimal: ["Which mark is the decimal point?", { ".": "A point", ",": "A comma" }],
 };
-const STAGES = [["Advice and masks", "10"], ["Limits on gatherings", "20"], ["Closures", "35"]];
+const STAGES = [
+  ["Advice and masks", "10"],
+  ["Limits on gatherings", "20"],
+  ["Closures", "35"],
+];
 
 export const weekAddress = (week, region) => `#${new URLSearchParams(region ? { week, region } : { week })}`;
 export const labelled = (text, input, note) => make("label", {}, text, input, note && make("small", {}, note));
@@ -28,12 +32,19 @@ export function useCounts(file) {
 }
 
 export function menu(options, holder, key, onchange, blank = "Choose…") {
-  const entries = [["", blank], ...options].map(([value, text]) => make("option", { value, selected: value === holder[key] }, text));
+  const entries = [["", blank], ...options].map(([value, text]) =>
+    make("option", { value, selected: value === holder[key] }, text),
+  );
   return make("select", { onchange: ({ target }) => ((holder[key] = target.value), onchange?.()) }, entries);
 }
 
 export const box = (holder, key, properties = {}) =>
-  make("input", { type: "text", value: holder[key] ?? "", oninput: ({ target }) => (holder[key] = target.value), ...properties });
+  make("input", {
+    type: "text",
+    value: holder[key] ?? "",
+    oninput: ({ target }) => (holder[key] = target.value),
+    ...properties,
+  });
 
 const same = (names) => names.map((name) => [name, name]);
 const required = (input) => Object.assign(input, { required: true });
@@ -62,7 +73,10 @@ export async function showSetup() {
       }
     const open = [...reading.querySelectorAll("select[required]")].some((select) => !select.value);
     const unchosen = Object.keys(view.labels).some((name) => !answers.rows[name]) && /rows for/.test(words);
-    fill(unread, view.problem && (open || unchosen ? "Answer the questions below to see the counts." : explain(view.problem)));
+    fill(
+      unread,
+      view.problem && (open || unchosen ? "Answer the questions below to see the counts." : explain(view.problem)),
+    );
     chart.hidden = !view.panel;
     showAbout();
     if (view.panel) await window.drawPanel(chart, view.panel);
@@ -75,8 +89,11 @@ export async function showSetup() {
     fill(
       reading,
       several && labelled("Which column holds the counts?", required(menu(same(columns), answers, "column", look))),
-      Object.keys(labels).map((name) => labelled(`Which rows, by ${name}?`, menu(rows(name), answers.rows, name, look))),
-      several && labelled("Is there a column of patients in beds too?", menu(same(columns), answers, "occupancy", null, "No")),
+      Object.keys(labels).map((name) =>
+        labelled(`Which rows, by ${name}?`, menu(rows(name), answers.rows, name, look)),
+      ),
+      several &&
+        labelled("Is there a column of patients in beds too?", menu(same(columns), answers, "occupancy", null, "No")),
       labelled("A row's date is its period's", menu([["start", "first day"]], answers, "dated", null, "last day")),
     );
   }
@@ -98,8 +115,16 @@ export async function showSetup() {
       about,
       labelled("What is counted?", required(menu(Object.entries(COUNTS), answers, "counts"))),
       labelled("Which disease?", required(menu(Object.entries(DISEASES), answers, "disease"))),
-      labelled("Population", required(amount("population")), `${columns("population")}The people whom the counts cover.`),
-      labelled("Beds", amount("beds"), `${columns("beds")}Those free for this disease. Without them, you get a forecast alone.`),
+      labelled(
+        "Population",
+        required(amount("population")),
+        `${columns("population")}The people whom the counts cover.`,
+      ),
+      labelled(
+        "Beds",
+        amount("beds"),
+        `${columns("beds")}Those free for this disease. Without them, you get a forecast alone.`,
+      ),
     );
   }
 
@@ -111,8 +136,16 @@ export async function showSetup() {
     toggle();
     fill(
       inForce,
-      labelled("Days of notice", box(answers, "notice", { inputMode: "numeric" }), "From announcing a stage until it is in force."),
-      labelled("Accepted risk, in percent", box(answers, "risk", { inputMode: "decimal" }), "Of needing more beds than there are."),
+      labelled(
+        "Days of notice",
+        box(answers, "notice", { inputMode: "numeric" }),
+        "From announcing a stage until it is in force.",
+      ),
+      labelled(
+        "Accepted risk, in percent",
+        box(answers, "risk", { inputMode: "decimal" }),
+        "Of needing more beds than there are.",
+      ),
       labelled("Which stage is in force?", menu(same(names), answers, "enacted", toggle, "None")),
       since,
     );
@@ -129,16 +162,24 @@ export async function showSetup() {
         "div",
         { className: "stage" },
         required(box(stage, "name", { "aria-label": `Name of stage ${at + 1}`, onchange: () => renamed(stage, at) })),
-        required(box(stage, "cut", { "aria-label": `Percent by which stage ${at + 1} cuts transmission`, inputMode: "decimal" })),
+        required(
+          box(stage, "cut", {
+            "aria-label": `Percent by which stage ${at + 1} cuts transmission`,
+            inputMode: "decimal",
+          }),
+        ),
         "%",
-        answers.stages.length > 1 && button("Remove", () => change(at, 1), { className: "quiet", "aria-label": `Remove stage ${at + 1}` }),
+        answers.stages.length > 1 &&
+          button("Remove", () => change(at, 1), { className: "quiet", "aria-label": `Remove stage ${at + 1}` }),
       );
     const renamed = ({ name }, at) => {
       const option = inForce.querySelector("select").options[at + 1];
       option.value = option.text = name.trim();
       if (option.selected) answers.enacted = option.value;
     };
-    const add = button("Add a stage", () => change(answers.stages.length, 0, { name: "", cut: "" }), { className: "quiet" });
+    const add = button("Add a stage", () => change(answers.stages.length, 0, { name: "", cut: "" }), {
+      className: "quiet",
+    });
     fill(stages, answers.stages.map(row), add);
     showInForce();
   }
@@ -156,7 +197,8 @@ export async function showSetup() {
   }
 
   const group = (legend, ...content) => make("fieldset", {}, make("legend", {}, legend), content);
-  const caution = "By how much each cuts transmission. Counts cannot show this, so put in your own judgement; the plan allows for half as much.";
+  const caution =
+    "By how much each cuts transmission. Counts cannot show this, so put in your own judgement; the plan allows for half as much.";
   fill(
     place,
     make("h1", { tabIndex: -1 }, "Start from your counts"),

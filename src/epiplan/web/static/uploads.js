@@ -39,7 +39,8 @@ async function takeFiles(files, mostBytes) {
       `${large.name} is larger than ${mostBytes / 1e6} MB. Put it in the served folder, or keep only the rows you need.`,
     );
   const counts = opening && !files.some((file) => isScenario(file.name));
-  if (counts && files.length !== 1) return notify("Choose one file of counts, or a scenario (.toml) with its data files.");
+  if (counts && files.length !== 1)
+    return notify("Choose one file of counts, or a scenario (.toml) with its data files.");
   const sent = await Promise.all(
     files.map(async (file) => ({ name: file.name, ...(await api.upload(file, isScenario(file.name))) })),
   );
@@ -72,7 +73,10 @@ async function standsFor(name) {
   if (namesakes.length === 1) return namesakes[0].name;
   if (!candidates.length) return name;
   const choices = Object.fromEntries(candidates.map((file) => [file.name, `In place of ${file.name}`]));
-  return choose(`How should ${name} be used?`, namesakes.length ? choices : { ...choices, [name]: "As a further file" });
+  return choose(
+    `How should ${name} be used?`,
+    namesakes.length ? choices : { ...choices, [name]: "As a further file" },
+  );
 }
 
 // The one that is no other's base or world. A world is often based on the scenario that names it.

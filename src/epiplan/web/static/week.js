@@ -94,8 +94,18 @@ async function show(view) {
   for (const figure of outcome.querySelectorAll("figure")) figure.releasePanel?.();
   fill(
     outcome,
-    make("div", { className: style, "aria-live": "polite" }, make("p", { className: "sentence" }, view.sentence), view.more.map((text) => make("p", {}, text))),
-    view.doubts.length > 0 && make("ul", { className: "warnings" }, view.doubts.map((text) => make("li", {}, text))),
+    make(
+      "div",
+      { className: style, "aria-live": "polite" },
+      make("p", { className: "sentence" }, view.sentence),
+      view.more.map((text) => make("p", {}, text)),
+    ),
+    view.doubts.length > 0 &&
+      make(
+        "ul",
+        { className: "warnings" },
+        view.doubts.map((text) => make("li", {}, text)),
+      ),
     view.regions.length > 0 && regionTable(view.regions),
     make("div", { className: "panels" }, figures),
     make("div", { innerHTML: view.details }), // made by the server, with every text escaped
@@ -104,7 +114,12 @@ async function show(view) {
 }
 
 function regionTable(regions) {
-  const columns = { region: "Region", baseline_risk: "Chance of overflow, with no measures", risk: "With the plan", decision: "Decision" };
+  const columns = {
+    region: "Region",
+    baseline_risk: "Chance of overflow, with no measures",
+    risk: "With the plan",
+    decision: "Decision",
+  };
   const percent = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
   const body = make("tbody");
   const row = (each) =>
@@ -112,7 +127,9 @@ function regionTable(regions) {
       "tr",
       {},
       make("th", { scope: "row" }, make("a", { href: weekAddress(project, each.region) }, each.region)),
-      [percent(each.baseline_risk), percent(each.risk) + (each.holds ? "" : ", too high"), each.decision].map((text) => make("td", {}, text)),
+      [percent(each.baseline_risk), percent(each.risk) + (each.holds ? "" : ", too high"), each.decision].map((text) =>
+        make("td", {}, text),
+      ),
     );
   const heads = Object.entries(columns).map(([key, text]) => {
     const head = make("th", { scope: "col" });
@@ -142,14 +159,29 @@ function showFacts({ title, beds, risk, control, stages, enacted, today, stamps:
       make("div", { className: "questions" }, fields),
       make("div", { className: "row" }, make("button", {}, label)),
     );
-  const record = () => (next.stage ? revise({ enacted: [...enacted.filter(([date]) => date !== next.date), [next.date, next.stage]] }) : notify("Choose a stage."));
+  const record = () =>
+    next.stage
+      ? revise({ enacted: [...enacted.filter(([date]) => date !== next.date), [next.date, next.stage]] })
+      : notify("Choose a stage.");
   const step = ([date, stage], at) =>
-    make("li", {}, `${date}: ${stage} `, button("Remove", () => revise({ enacted: enacted.toSpliced(at, 1) }), { className: "quiet", "aria-label": `Remove ${stage} from ${date}` }));
+    make(
+      "li",
+      {},
+      `${date}: ${stage} `,
+      button("Remove", () => revise({ enacted: enacted.toSpliced(at, 1) }), {
+        className: "quiet",
+        "aria-label": `Remove ${stage} from ${date}`,
+      }),
+    );
   fill(
     facts,
     control && [
       make("h2", {}, "What took effect"),
-      make("p", { className: "aside" }, "Advice is never assumed to have been followed. Record each stage that was announced."),
+      make(
+        "p",
+        { className: "aside" },
+        "Advice is never assumed to have been followed. Record each stage that was announced.",
+      ),
       make("ul", {}, enacted.map(step)),
       form(
         record,
@@ -167,6 +199,11 @@ function showFacts({ title, beds, risk, control, stages, enacted, today, stamps:
         labelled("Accepted risk, in percent", box(numbers, "risk")),
       ),
     ],
-    make("p", { className: "aside" }, make("a", { href: addressOf(`${project}/scenario.toml`) }, "Try other assumptions"), ", without changing this job."),
+    make(
+      "p",
+      { className: "aside" },
+      make("a", { href: addressOf(`${project}/scenario.toml`) }, "Try other assumptions"),
+      ", without changing this job.",
+    ),
   );
 }
