@@ -140,3 +140,11 @@ def test_check_tells_what_each_delay_became():
 @pytest.mark.parametrize("name", epiplan.examples())
 def test_every_example_asks_a_question(name):
     assert "?" in epiplan.load(name).document.data["notes"]
+
+
+@pytest.mark.parametrize("step", [None, 1])
+def test_a_stock_that_is_used_up_and_delivered_again_is_no_fadeout(step):
+    scenario = model(
+        step, 60, compartments={"Stock": {"initial": 5000, "add": [[40, 5000]]}}, flows={"Stock ->": "Stock / 2"}
+    )
+    assert epiplan.simulate(scenario).warnings == []

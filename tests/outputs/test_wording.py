@@ -176,3 +176,8 @@ def test_the_remedies_come_before_a_plan_that_does_not_hold():
     text = summary(epiplan.plan(epiplan.load("flatten-weak", set={"controls.u.every": 10})))
     assert text.count("It would be enough") == text.count("No plan was found") == 1
     assert text.index("It would be enough") < text.index("\nDistancing\n")
+
+
+def test_objectives_of_different_models_are_given_no_ratio():
+    result = epiplan.compare(["washington-actual", "flatten"], run="simulate")
+    assert "%)" not in next(line for line in result.summary().splitlines() if "objective" in line)

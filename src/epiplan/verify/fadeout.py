@@ -12,7 +12,7 @@ from epiplan.words import amount, listing
 _MOST_SHARES = 1000.001  # compartments that add up to no more than this hold shares or rates, not people
 _ONE_OF_ALL = 1e-10  # as a share, fewer than one person of any population
 _REGROWTH = 10.0  # people
-_MOST_STATES, _LOOKS = 200, 20
+_MOST_STATES, _MOST_EDGES, _LOOKS = 200, 200, 20
 
 
 def fadeout(run: Run) -> list[ResultWarning]:
@@ -27,7 +27,8 @@ def fadeout(run: Run) -> list[ResultWarning]:
     visible = np.isin(model.owners, model.state_names)  # a delay or a lag holds no people
     for state in np.flatnonzero(regrows.any(axis=1) & visible)[:_LOOKS]:
         edge = int(np.where(regrows[state], size[state], np.inf).argmin())
-        closed = _self_fed(run, size[:, edge] < person, edge)
+        back = edge + int(np.argmax(size[state, edge:] >= person))
+        closed = _self_fed(run, size[:, edge] < person, np.arange(edge, back)[-_MOST_EDGES:])
         if closed[state] and size[closed, edge].sum() < person:
             name, at, least = model.owners[state], float(run.edges[edge]), float(size[state, edge])
             message = (
@@ -40,12 +41,12 @@ def fadeout(run: Run) -> list[ResultWarning]:
     return _lost(run, (size <= SMALLEST) & (np.maximum.accumulate(size, axis=1) > SMALLEST))
 
 
-def _self_fed(run: Run, states: Array, edge: int) -> Array:
-    """The largest set among `states` that would stay empty if it were emptied."""
-    inputs = run.moments(run.edges[edge, None])
+def _self_fed(run: Run, states: Array, edges: Array) -> Array:
+    """The largest set among `states` that would stay empty at these edges if it were emptied. A delivery feeds one."""
+    inputs = run.moments(run.edges[edges])
     while True:
         rates = evaluate(run.problem.model.rates, **{**inputs, "x": np.where(states[:, None], 0.0, inputs["x"])})
-        if not (fed := states & (rates[:, 0] != 0)).any():
+        if not (fed := states & (rates != 0).any(axis=1)).any():
             return states
         states = states & ~fed
 

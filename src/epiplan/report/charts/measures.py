@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from epiplan.report.wording.assumptions import as_written
-from epiplan.report.wording.rows import objective_name, tightest_first
-from epiplan.report.wording.terms import by_stem, change, known, limited, scenario_of, unit_of
+from epiplan.report.wording.rows import measured_alike, objective_name, tightest_first
+from epiplan.report.wording.terms import by_stem, change, known
 from epiplan.words import amount
 
 Run = Mapping[str, Any]
@@ -49,7 +49,7 @@ def measures(runs: Sequence[Run]) -> list[Measure]:
     """The objective, each limit at its worst (in its tightest group), and each figure without groups."""
     objectives = {objective_name(run) for run in runs if run.get("objective") is not None}
     title = objectives.pop() if len(objectives) == 1 else "Objective, which differs between runs" if objectives else ""
-    found = [Measure(title, [_number(run["objective"]) for run in runs], alike=_alike(runs, "objective", None))]
+    found = [Measure(title, [_number(run["objective"]) for run in runs], alike=measured_alike(runs, "objective", None))]
     gathered = [by_stem(run["limits"]) for run in runs]
     for name in dict.fromkeys(name for limits in gathered for name in limits):
         checks: list[Mapping[str, Any]] = [
@@ -61,31 +61,14 @@ def measures(runs: Sequence[Run]) -> list[Measure]:
             (f"{name}, {'in the central run' if uncertain else 'at its worst'}", "worst", "bound"),
         ):
             values, bounds = ([_number(check.get(each)) for check in checks] for each in (key, bound))
-            found.append(Measure(title, values, bounds, _alike(runs, "limits", name)))
+            found.append(Measure(title, values, bounds, measured_alike(runs, "limits", name)))
     for name in dict.fromkeys(name for run in runs for name in run["figures"] if "[" not in name):
         found.append(
-            Measure(name, [_number(run["figures"].get(name)) for run in runs], alike=_alike(runs, "outputs", name))
+            Measure(
+                name, [_number(run["figures"].get(name)) for run in runs], alike=measured_alike(runs, "outputs", name)
+            )
         )
     return [measure for measure in found if any(value is not None for value in measure.values)]
-
-
-def _alike(runs: Sequence[Run], table: str, name: str | None) -> list[bool]:
-    """Runs of one model that define the measure alike; a share of people is then never divided by a count."""
-
-    def meaning(run: Run) -> object:
-        if "about" not in run:
-            return None
-        written = scenario_of(run).get(table, {})
-        own = (
-            limited(run, name or "")
-            if table == "limits" and name in written
-            else written.get(name)
-            if name
-            else written
-        )
-        return own, run["about"]["time"]["unit"], list(run["about"]["compartments"]), unit_of(run, name or table)
-
-    return [meaning(run) == meaning(runs[0]) for run in runs]
 
 
 def _number(value: Any) -> float | None:

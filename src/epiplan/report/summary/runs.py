@@ -5,7 +5,7 @@ from typing import Any
 from epiplan.report.summary.layout import bullets, paragraph, section, shortened, table
 from epiplan.report.wording.assumptions import as_written
 from epiplan.report.wording.notes import MOST_SIDE_BY_SIDE, run_notes
-from epiplan.report.wording.rows import figure_text, is_moment, tightest_first
+from epiplan.report.wording.rows import figure_text, is_moment, measured_alike, tightest_first
 from epiplan.report.wording.terms import Content, by_stem, change, percent
 from epiplan.words import amount, listing
 
@@ -69,7 +69,9 @@ def _cells(run: Content, first: Content) -> dict[str, str]:
     reference, cells = {} if run is first else _measures(first), {}
     for name, (text, value) in _measures(run).items():
         first_text, first_value = reference.get(name, (text, None))
-        difference = change(value, first_value) if text != first_text else ""
+        limit = name.removesuffix(": worst")
+        kind = ("objective", None) if name == "objective" else ("limits" if limit != name else "outputs", limit)
+        difference = change(value, first_value) if text != first_text and measured_alike([first, run], *kind)[1] else ""
         cells[name] = f"{text} ({difference})" if difference else text
     return cells
 

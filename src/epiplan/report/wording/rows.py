@@ -1,7 +1,7 @@
 """Figures and limits beside those of the run with no measures."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -100,6 +100,20 @@ def figure_text(result: Content, figure: str, value: float | None) -> str:
     if not is_moment(result, figure):
         return in_unit(result, figure, value)
     return "never" if value is None or not known(value) else moment(clock_of(result), value)
+
+
+def measured_alike(runs: Sequence[Content], table: str, name: str | None) -> list[bool]:
+    """Whether each run has the first's model and defines the measure alike. A share is never divided by a count."""
+
+    def meaning(run: Content) -> object:
+        if "about" not in run:
+            return None
+        written = scenario_of(run).get(table, {})
+        own = written.get(name) if name else written
+        own = limited(run, name) if name and own and table == "limits" else own
+        return own, run["about"]["time"]["unit"], list(run["about"]["compartments"]), unit_of(run, name or table)
+
+    return [meaning(run) == meaning(runs[0]) for run in runs]
 
 
 def is_binding(entry: Content) -> bool:

@@ -25,7 +25,8 @@ _OUTCOMES = {"ok": "within the limits", "breached": "over a limit", "infeasible"
 
 def verdict(result: Content) -> str:
     if "runs" in result:
-        statuses = Counter(run["status"] for run in result["runs"])
+        fitted = result.get("run") == "fit"  # a fit is `ok` whatever its limits do
+        statuses = Counter("fitted" if fitted and run["status"] == "ok" else run["status"] for run in result["runs"])
         parts = [f"{number:,} {_OUTCOMES.get(status, status)}" for status, number in statuses.most_common()]
         return f"{counted(len(result['runs']), 'run')}: {listing(parts)}."
     command = result.get("command")
