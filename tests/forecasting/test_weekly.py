@@ -20,8 +20,8 @@ COUNTS = pd.read_csv(EXAMPLES / "data/simulated/admissions.csv").set_axis(["date
 QUICK = {"backtest": False}
 
 
-def started(folder, counts=COUNTS, **options):
-    counts.to_csv(folder / "counts.csv", index=False)
+def started(folder, rows=COUNTS, **options):
+    rows.to_csv(folder / "counts.csv", index=False)
     options = {"disease": "flu", "counts": "admissions", "population": 1e6, **options}
     epiplan.start(folder / "counts.csv", folder / "flu.toml", **options)
     return folder / "flu.toml"

@@ -91,8 +91,7 @@ def test_regions_are_ranked_and_each_has_its_screen(page, own):
         "buffer": b"area,population,beds\n<b>North,1000000,900\nSouth,2000000,250\n",
     }
     for field in page.locator("#setup input[type=file]").all():
-        with page.expect_response("**/api/upload"):
-            field.set_input_files(table)
+        field.set_input_files(table)
     page.get_by_role("button", name="Make the forecast").click()
     done(page)
     assert "Of 2 regions" in page.inner_text("#week .sentence")

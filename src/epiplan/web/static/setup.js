@@ -60,6 +60,7 @@ export async function showSetup() {
   };
   for (const each of [reading, about, inForce]) each.className = "questions";
   let regional = null;
+  const tables = {}; // the files of populations and beds, which are sent with the answers
 
   async function inspect() {
     const { view } = await ask("inspect");
@@ -104,10 +105,8 @@ export async function showSetup() {
     regional = wanted;
     const amount = (role) => {
       delete files[role];
-      const onchange = async ({ target }) => {
-        const [file] = target.files;
-        files[role] = file && { name: file.name, ...(await api.upload(file, false)) };
-      };
+      delete tables[role];
+      const onchange = ({ target }) => (tables[role] = target.files[0]);
       return regional ? make("input", { type: "file", onchange }) : box(answers, role, { inputMode: "decimal" });
     };
     const columns = (role) => (regional ? `A file with a column of regions, and one called ${role}. ` : "");
@@ -188,6 +187,8 @@ export async function showSetup() {
     event.preventDefault();
     submit.disabled = true;
     try {
+      for (const [role, file] of Object.entries(tables))
+        files[role] = file && { name: file.name, ...(await api.upload(file, false)) };
       location.hash = weekAddress((await ask("create")).view.project);
       files = {};
     } catch (failure) {
