@@ -55,6 +55,12 @@ def test_no_more_is_used_than_has_been_delivered(step):
     assert (result.status, result.objective) == ("ok", approx(500, rel=1e-4))
 
 
+def test_a_stock_that_ends_empty_has_no_rebound():
+    result = epiplan.plan("campaign")
+    assert (result.status, result.warnings) == ("ok", [])
+    assert "doses by group and period" in result.summary()
+
+
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.floats(4, 12), st.floats(0.35, 0.8), st.sampled_from([None, 1]))
 def test_a_delay_has_its_stated_mean_and_sd(mean, spread, step):

@@ -181,3 +181,10 @@ def test_the_remedies_come_before_a_plan_that_does_not_hold():
 def test_objectives_of_different_models_are_given_no_ratio():
     result = epiplan.compare(["washington-actual", "flatten"], run="simulate")
     assert "%)" not in next(line for line in result.summary().splitlines() if "objective" in line)
+
+
+def test_an_order_is_told_with_its_start_and_length():
+    assert (
+        "Stay-at-home order: Raise to level 0.8 from 23 March 2020. It lasts 80 days."
+        in epiplan.plan("washington").summary()
+    )

@@ -43,7 +43,7 @@ def rebound(verdict: Verdict) -> list[ResultWarning]:
     clock = problem.clock
     horizon = 2 * clock.length
     later = {
-        extended: each.holds
+        extended: each
         for each in verdict.checks
         if clock.length <= each.limit.end < horizon and (extended := _extended(each.limit, horizon))
     }
@@ -51,13 +51,15 @@ def rebound(verdict: Verdict) -> list[ResultWarning]:
         return []
     try:
         run = replay(replace(problem, limits=tuple(later), objective=None, figures={}), verdict.plan.schedule)
-        checks = [(check(run, limit), held) for limit, held in later.items()]
+        checks = [(check(run, limit), before) for limit, before in later.items()]
     except SolverError as error:
         message = f"A rebound could not be looked for: after the end, {error.message}."
         return [ResultWarning(code="unchecked", message=message)]
     warnings, originals = [], {limit.name: limit for limit in problem.limits}
-    for each, held in checks:
-        limit, broken = each.limit, np.flatnonzero(held & ~each.holds)[:_MOST_OF_A_KIND]
+    for each, before in checks:
+        # A stock that has run out has no size of its own left, and its rounding is no rebound.
+        beyond = ~each.holds & ~(each.excess <= TOLERANCE * before.size)
+        limit, broken = each.limit, np.flatnonzero(before.holds & beyond)[:_MOST_OF_A_KIND]
         passed = graph.apply(">", limit.gap, graph.constant(TOLERANCE * each.size))
         firsts = run.value(graph.total(Total("first", limit.start, limit.end), passed)) if broken.size else each.at
         for entry in broken:

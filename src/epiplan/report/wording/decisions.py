@@ -57,7 +57,8 @@ def what_to_do(result: Content) -> list[str]:
         for name, each in entries.items()
     ]
     return [
-        (f"{control_name(result, name)}: " if len(decisions) > 1 else "") + _decision(result, name, each)
+        (f"{control_name(result, name)}: " if len(decisions) > 1 or (each["value"] and not each["name"]) else "")
+        + _decision(result, name, each)
         for name, each in shown
     ]
 
@@ -80,6 +81,8 @@ def _decision(result: Content, name: str, decided: Content) -> str:
         later = level_name(result, name, coming["value"], coming["name"])
         notice = f", to be announced {on(clock, coming['announce'])}" * (coming["from"] > coming["announce"])
         return f"{opening} The first step is {later} from {clock.when(coming['from'])}{notice}."
+    if coming and result["about"]["controls"][stem(name)]["policy"] == "window":
+        return f"{opening} It lasts {clock.span(coming['from'] - decided['from'])}."
     return opening
 
 
