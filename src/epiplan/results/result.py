@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self, cast
 from epiplan.records.commands import BacktestRecord, CheckRecord, CommandRecord, ForecastRecord, RunRecord, RunsRecord
 from epiplan.records.fit import Observations, ParameterEstimate
 from epiplan.records.loop import DecisionLog
-from epiplan.records.record import plain  # noqa: F401
 
 
 class _OpensMappings(type):

@@ -22,7 +22,7 @@ from epiplan.model.states import Block
 from epiplan.scenario.document import Entry
 from epiplan.scenario.parameters import nested_values, stepped_course
 from epiplan.scenario.scope import Scope
-from epiplan.scenario.tables import FILE_KEYS, as_moments, column_of, note_warnings, open_table
+from epiplan.scenario.tables import FILE_KEYS, as_moments, note_warnings, open_series
 from epiplan.words import amount, counted
 
 
@@ -93,18 +93,10 @@ def _listed(entry: Entry, by: Groupings, scope: Scope) -> list[tuple[float, Node
 
 
 def _from_file(entry: Entry, by: Groupings, scope: Scope) -> list[tuple[float, Node]]:
-    from epiplan.io import read_series
-
     if by:
         hint = "Give each group's amount in a list: add = [[moment, [a, b]], ...]; or deliver to one common stock."
         raise entry.error(f"a file gives one amount at a time, but this compartment is {groups.describe(by)}", hint)
-    source, layout = open_table(entry, scope)
-    with entry.blamed():
-        series = read_series(source, column_of(entry), layout)
-    note_warnings(series.warnings, scope)
-    known = np.isfinite(series.values)
-    if not known.any():
-        raise entry.error(f"{source.name} has no values in this column", "Check `column` and `where`.")
+    source, series, known = open_series(entry, scope)
     if not known.all():
         note_warnings((f"{source.name}: nothing is added for {counted(np.sum(~known), 'missing value')}.",), scope)
     kept = known & (series.values != 0)

@@ -16,7 +16,7 @@ from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.drift import with_drift
 from epiplan.scenario.scope import Scope, group_entries, names_in
-from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_table
+from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_series, open_table
 
 
 def read_groupings(table: Entry, scope: Scope) -> dict[str, Grouping]:
@@ -130,15 +130,7 @@ def stepped_course(times: Array, values: list[Quantity], by: Groupings, entry: E
 
 
 def _course_from_file(entry: Entry, scope: Scope) -> Quantity:
-    from epiplan.io import read_series
-
-    source, layout = open_table(entry, scope)
-    with entry.blamed():
-        series = read_series(source, column_of(entry), layout)
-    note_warnings(series.warnings, scope)
-    given = np.isfinite(series.values)
-    if not given.any():
-        raise entry.error(f"{source.name} has no values in this column", "Check `column` and `where`.")
+    source, series, given = open_series(entry, scope)
     if not given.all():
         note_warnings(
             (f"{source.name}: {np.sum(~given)} values are missing; the one before each stays in force.",), scope

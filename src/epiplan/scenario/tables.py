@@ -10,7 +10,7 @@ from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 
 if TYPE_CHECKING:
-    from epiplan.io import Layout, Source
+    from epiplan.io import Layout, Source, TimeSeries
 
 FILE_KEYS = ("file", "column", "sheet", "decimal", "dates", "weeks", "time", "where", "sum")
 
@@ -32,6 +32,20 @@ def open_table(entry: Entry, scope: Scope) -> tuple["Source", "Layout"]:
         keys["sheet"] = sheet.value if isinstance(sheet.value, int) else sheet.text()
     where = {condition.key: condition.value for condition in entry["where"].entries()}
     return source, Layout(where=where, sum=entry["sum"].flag(False), **keys)
+
+
+def open_series(entry: Entry, scope: Scope) -> tuple["Source", "TimeSeries", Array]:
+    """The file, its column over time, and which rows have a value. At least one does."""
+    from epiplan.io import read_series
+
+    source, layout = open_table(entry, scope)
+    with entry.blamed():
+        series = read_series(source, column_of(entry), layout)
+    note_warnings(series.warnings, scope)
+    given = np.isfinite(series.values)
+    if not given.any():
+        raise entry.error(f"{source.name} has no values in this column", "Check `column` and `where`.")
+    return source, series, given
 
 
 def column_of(entry: Entry) -> str | int | None:

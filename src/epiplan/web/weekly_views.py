@@ -9,7 +9,8 @@ from epiplan.report import charts, wording
 from epiplan.report.briefing import findings
 from epiplan.report.briefing.assumptions import model
 from epiplan.report.briefing.markup import bullets, folded, joined, section
-from epiplan.report.wording.decisions import decision_details, level_name, main_assumptions, outcomes, what_to_do
+from epiplan.report.wording.decision_tables import main_assumptions, outcomes
+from epiplan.report.wording.decisions import decision_details, region_decision, what_to_do
 from epiplan.report.wording.forecasting import newest_report
 from epiplan.report.wording.sections import closing_sections, leading_sections
 from epiplan.report.wording.terms import group, stem
@@ -64,10 +65,7 @@ def of_week(whole: Result, region: str) -> Json:
         "regions": [
             {
                 **{key: each[key] for key in ("region", "risk", "baseline_risk", "holds")},
-                "decision": "; ".join(
-                    f"{own['change']}: {level_name(result, name, own['value'], own['name'])}"
-                    for name, own in each["decision"].items()
-                ),
+                "decision": region_decision(result, each),
             }
             for each in ranked
         ],

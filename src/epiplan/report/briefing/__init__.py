@@ -14,7 +14,8 @@ from epiplan.report.charts.engine import ChartEngineError
 from epiplan.report.charts.reading import title_of
 from epiplan.report.charts.style import Spec
 from epiplan.report.summary import summary
-from epiplan.report.wording.decisions import decision_details, main_assumptions, outcomes, what_to_do
+from epiplan.report.wording.decision_tables import main_assumptions, outcomes
+from epiplan.report.wording.decisions import decision_details, what_to_do
 from epiplan.report.wording.forecasting import newest_report, record
 from epiplan.report.wording.sections import closing_sections, leading_sections
 from epiplan.report.wording.terms import Content

@@ -1,10 +1,11 @@
 """The sections of a result that every kind of report shows alike."""
 
 from epiplan.report.wording.allocation import amount_sections
-from epiplan.report.wording.decisions import decision_sections, evidence_sections
+from epiplan.report.wording.decision_tables import decision_sections
 from epiplan.report.wording.forecasting import forecast_section, record_section, score_sections, trend_section
 from epiplan.report.wording.section import Section
 from epiplan.report.wording.terms import Content
+from epiplan.report.wording.what_if import evidence_sections
 
 
 def leading_sections(result: Content) -> list[Section]:
