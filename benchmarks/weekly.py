@@ -4,7 +4,7 @@
 
 The world shares no code with epiplan, and differs from the template: other delays, a variant that comes at once, counts
 that are revised, and weaker measures. Each week `start` is run on the reports so far, and its plan's decision is
-enacted. To save time, plans are made as a region's are: with one round of search, and no track record or comparisons.
+enacted. To save time, what cannot change the decision is left out: the check, the track record and the comparisons.
 """
 
 import datetime as dt
@@ -16,6 +16,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from epiplan.studies.risky import proposed
+
 if sys.argv[1:] != ["speed"]:  # the winters keep every core busy
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,7 +28,6 @@ from measuring import EPIPLAN, PUBLIC_DATA, measure, print_table
 
 import epiplan
 from epiplan.studies.preparing import prepare
-from epiplan.studies.risky import plan_under_risk
 from epiplan.studies.starting.request import USUAL_NOTICE, USUAL_STAGES
 
 PEOPLE, BEDS, FIRST_DAY, WEEKS, FIRST_DECISION = 2e6, 400, dt.date(2025, 9, 7), 28, 6
@@ -87,8 +88,10 @@ def weekly_job(seed: int) -> tuple[float, float]:
             enacted = [(day(7 * at + USUAL_NOTICE), NAMES[stage]) for at, stage in changes]
             out = file.with_suffix(".toml")
             epiplan.start(file, out, disease="flu", counts="admissions", population=PEOPLE, beds=BEDS, enacted=enacted)
-            result = plan_under_risk(prepare(epiplan.load(out)), compared=False, thorough=False)[0]
-            stages.append(int(np.abs(LEVELS - result.decision["u"].value).argmin()))
+            schedule = proposed(prepare(epiplan.load(out)))[1].plan.schedule
+            stages.append(
+                int(np.abs(LEVELS - schedule.values[0, schedule.times <= 7 * week + USUAL_NOTICE][-1]).argmin())
+            )
             return stages[-1:]
 
         cost, most, _ = world(seed, choose)

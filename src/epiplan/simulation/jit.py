@@ -1,6 +1,7 @@
 """A `fused_step`, compiled by LLVM into one loop over runs and steps, with several runs in each SIMD register."""
 
 import ctypes
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ _INTRINSICS = {
     ca.OP_FABS: "fabs", ca.OP_POW: "pow", ca.OP_CONSTPOW: "pow", ca.OP_FMIN: "minnum", ca.OP_FMAX: "maxnum",
     ca.OP_FLOOR: "floor", ca.OP_CEIL: "ceil",
 }  # fmt: skip
+_LOG_2 = (0.693145751953125, 1.4286068203094173e-06)  # in two parts; whole multiples of the first are exact
 _COLUMNS = 4  # the step's first arguments (x, totals, u, p) differ between runs; w, t and h do not
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _compiling = threading.Lock()
@@ -189,6 +191,8 @@ class _Emitter:
         if op in _COMPARISONS:
             return self._select(_COMPARISONS[op], values[0], values[1], one)
         kind, names = self._alike(values)
+        if op == ca.OP_EXP and kind == _VECTOR:
+            return self._exp(values[0])
         if op in _ARITHMETIC:
             return self._emit(f"{_ARITHMETIC[op]} {kind} {', '.join(names)}", *names), kind
         if op not in _INTRINSICS:
@@ -196,6 +200,32 @@ class _Emitter:
         function = f"{kind} @llvm.{_INTRINSICS[op]}.{f'v{_LANES}' if kind == _VECTOR else ''}f64"
         self._declared[f"declare {function}({', '.join([kind] * len(names))})"] = None
         return self._emit(f"call {function}({', '.join(f'{kind} {name}' for name in names)})", *names), kind
+
+    def _exp(self, x: tuple[str, str]) -> tuple[str, str]:
+        """By Cody and Waite's reduction and a Taylor polynomial. LLVM would call the C library for each lane."""
+        apply, whole = self._operation, f"<{_LANES} x i64>"
+
+        def power_of_two(n: tuple[str, str]) -> tuple[str, str]:
+            biased = apply(ca.OP_ADD, n, _constant(2.0**52 + 1023))[0]  # its lowest bits are now the exponent
+            bits = self._emit(f"bitcast {_VECTOR} {biased} to {whole}", biased)
+            shifted = self._emit(f"shl {whole} {bits}, <{', '.join(['i64 52'] * _LANES)}>", bits)
+            return self._emit(f"bitcast {whole} {shifted} to {_VECTOR}", shifted), _VECTOR
+
+        for comparison, edge in (("olt", -750.0), ("ogt", 750.0)):  # unlike minnum, this keeps NaN
+            bound = self._vector(_constant(edge))
+            test = self._emit(f"fcmp {comparison} {_VECTOR} {x[0]}, {bound}", x[0])
+            x = self._emit(f"select <{_LANES} x i1> {test}, {_VECTOR} {bound}, {_VECTOR} {x[0]}", test), _VECTOR
+        n = apply(ca.OP_FLOOR, apply(ca.OP_ADD, apply(ca.OP_MUL, x, _constant(1 / math.log(2))), _constant(0.5)))
+        for part in _LOG_2:
+            x = apply(ca.OP_SUB, x, apply(ca.OP_MUL, n, _constant(part)))
+        # Estrin's scheme has shorter chains of dependent operations than Horner's.
+        terms = [_constant(1 / math.factorial(k)) for k in range(14)]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [apply(ca.OP_ADD, a, apply(ca.OP_MUL, b, x)) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+            x = apply(ca.OP_SQ, x)
+        half = apply(ca.OP_FLOOR, apply(ca.OP_MUL, n, _constant(0.5)))  # in two factors, so that neither overflows
+        return apply(ca.OP_MUL, apply(ca.OP_MUL, terms[0], power_of_two(half)), power_of_two(apply(ca.OP_SUB, n, half)))
 
     def _select(self, comparison: str, *values: tuple[str, str]) -> tuple[str, str]:
         """The third value where the comparison of the first two is true, and 0 elsewhere."""

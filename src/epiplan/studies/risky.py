@@ -12,6 +12,7 @@ from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance import TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
+from epiplan.optimize.chance.training import Proposal
 from epiplan.records.record import Json
 from epiplan.results.result import PlanResult, RunResult
 from epiplan.simulation.closed_loop import Course
@@ -42,6 +43,14 @@ def run_under_risk(prepared: Prepared, kind: type[_Kind], plan: Plan, scheduled:
     return _result(prepared, kind, shown, assessment, resting, keys)
 
 
+def proposed(prepared: Prepared, thorough: bool = True) -> tuple[TrainingSet, Proposal]:
+    """The planner's draws, and the best plan in them. It is not yet checked."""
+    uncertainty = prepared.uncertainty
+    problem = prepared.scenario.compile(uncertainty.names)[0]
+    training = TrainingSet(problem, uncertainty, provisional=bool(prepared.scenario.root["time"]["ahead"]))
+    return training, solve_under_risk(training, problem, thorough)
+
+
 def plan_under_risk(
     prepared: Prepared, explain: bool = False, compared: bool = True, thorough: bool = True
 ) -> tuple[PlanResult, Course]:
@@ -49,10 +58,8 @@ def plan_under_risk(
 
     Unless `compared`, no other kind of plan is tried beside it. Also returns how the plan acts in any future.
     """
-    uncertainty = prepared.uncertainty
-    problem = prepared.scenario.compile(uncertainty.names)[0]
-    training = TrainingSet(problem, uncertainty)
-    proposal = solve_under_risk(training, problem, thorough)
+    training, proposal = proposed(prepared, thorough)
+    problem, uncertainty = training.problem, training.uncertainty
     cut_short = progress.seconds_left() <= 0
     shown, examiner = judge(prepared.scenario.problem, proposal.plan), Examiner(problem, uncertainty)
     assessment, keys = examiner.report(proposal.course, proposal.plan.schedule)

@@ -8,6 +8,7 @@ class ChanceOptions:
     # The training draws
     assurance: float = 0.998  # the chance with which a plan is to pass the check
     assurance_of_files: float = 0.97  # a file's rows are few, so more would cost too much
+    provisional_share: float = 0.3  # of the checking draws, for a plan that the next report will replace
     few_states: int = 30  # a model this small can afford twice the checking draws
 
     # The scenario approach
@@ -47,6 +48,9 @@ class ChanceOptions:
     searches_with_events: tuple[int, ...] = (100, 300)  # draws with events cannot be stratified, so more are needed
     # The draws and contenders of each round, at about equal work.
     race: tuple[tuple[int, ...], ...] = ((300, 200), (2400, 30))
+    # A quick search tries so many candidates for each number to be chosen, and has a smaller race.
+    quick_candidates: int = 200
+    quick_race: tuple[tuple[int, ...], ...] = ((200, 60), (1000, 12))
     # Few draws misjudge a risk, so contenders are taken at these multiples of it.
     strains: tuple[float, ...] = (1.0, 1.15, 0.85, 1.35, 0.7, 1.7, 0.5, 2.5, 0.25, 0.0)
     # Ever safer finalists, until one holds.

@@ -26,9 +26,11 @@ def successive_halving(training: TrainingSet, problem: Problem, quick: bool = Fa
         return rules, proposal.claiming("proven")
     runs, finalists = OPTIONS.search_work / training.ensemble.work, _Finalists()
     guide, seeds = training.trial(problem.rest), None
+    chosen = sum(not gene.stated for gene in space.genes)
     for number, size in enumerate(OPTIONS.searches_with_events if training.draws.chance else OPTIONS.searches):
         sample = SampleAverage(training, space, guide, size)
         candidates = max(runs / min(size, len(training.draws)), 400.0)
+        candidates = min(candidates, OPTIONS.quick_candidates * chosen) if quick else candidates
         width = int(np.clip(candidates / 25, 40, 1000))
         found = search(space, sample, seeds, width, min(int(candidates / width), 400), seed=number)
         form = Standings.joined(sample.forms)
@@ -37,7 +39,7 @@ def successive_halving(training: TrainingSet, problem: Problem, quick: bool = Fa
             if proposal.trial.holds == (found.keys[0, 0] == 0):
                 return rules, proposal.claiming("proven" if training.listed else "heuristic")
         seeds = _contenders(form, width // 2)
-        form = _halved(training, space, guide, form)
+        form = _halved(training, space, guide, form, OPTIONS.quick_race if quick else OPTIONS.race)
         _try_finalists(training, space, form, finalists)
         rules, winner = min(finalists.values(), key=lambda pair: pair[1].trial.standing)
         guide, seeds = winner.trial, np.vstack([_contenders(form, len(form.keys)), seeds])
@@ -67,8 +69,10 @@ def idlest(training: TrainingSet, problem: Problem) -> Rules:
     return Rules(space, genomes[costs.argmin()])
 
 
-def _halved(training: TrainingSet, space: Space, guide: Trial, form: Standings) -> Standings:
-    for size, count in OPTIONS.race:
+def _halved(
+    training: TrainingSet, space: Space, guide: Trial, form: Standings, race: tuple[tuple[int, ...], ...]
+) -> Standings:
+    for size, count in race:
         if progress.seconds_left() < 0:
             break
         genomes = _contenders(form, int(np.clip(OPTIONS.search_work / training.ensemble.work / size, 12, count)))

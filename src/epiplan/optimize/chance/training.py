@@ -115,19 +115,26 @@ def best_of(proposals: Iterable[Proposal]) -> Proposal:
 
 
 class TrainingSet:
-    """`problem` has the uncertain parameters open. The checking draws are known here only by their number."""
+    """`problem` has the uncertain parameters open. The checking draws are known here only by their number.
 
-    def __init__(self, problem: Problem, uncertainty: Uncertainty) -> None:
-        self.problem, self.listed, self._uncertainty = problem, uncertainty.listed, uncertainty
+    A `provisional` plan is to be made again at the next report, so its last percent of cost is not worth finding.
+    """
+
+    def __init__(self, problem: Problem, uncertainty: Uncertainty, provisional: bool = False) -> None:
+        self.problem, self.listed, self.uncertainty = problem, uncertainty.listed, uncertainty
+        self.provisional = provisional
         small = problem.model.initial.size <= OPTIONS.few_states
         ample = 1 if uncertainty.events or problem.model.begins else 2 if small else 0.4
+        if provisional:  # a small risk needs more draws
+            least = min((risk for risk in allowed_risks(problem, uncertainty).tolist() if risk), default=1.0)
+            ample = min(ample, OPTIONS.provisional_share * max(0.1 / least, 1.0))
         self.draws = uncertainty.planning(round(ample * uncertainty.count))
         self.ensemble = Ensemble(problem, self.draws)
         self._allow()
 
     def fewer(self, count: int) -> "TrainingSet":
         """The set with only its first draws: so many, or as many as a small risk needs."""
-        least = min(allowed_risks(self.problem, self._uncertainty).tolist(), default=1.0)
+        least = min(allowed_risks(self.problem, self.uncertainty).tolist(), default=1.0)
         if self.listed or not least:
             return self
         smaller = copy.copy(self)
@@ -136,7 +143,7 @@ class TrainingSet:
         return smaller
 
     def _allow(self) -> None:
-        problem, uncertainty = self.problem, self._uncertainty
+        problem, uncertainty = self.problem, self.uncertainty
         risks = allowed_risks(problem, uncertainty).tolist()
         counts = {risk: _spendable(risk, len(self.draws), uncertainty) for risk in set(risks)}
         self.spendable = np.array([counts[risk] for risk in risks], dtype=int)

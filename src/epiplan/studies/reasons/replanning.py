@@ -10,9 +10,7 @@ from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model.graph import Array
 from epiplan.model.schedule import Schedule
-from epiplan.optimize.chance import solve_under_risk
 from epiplan.optimize.chance.rules import Rules
-from epiplan.optimize.chance.training import TrainingSet
 from epiplan.optimize.choosing import solve
 from epiplan.optimize.search import Space
 from epiplan.records.decision import AssumptionEnd, FrontierPoint, Sensitivity
@@ -23,6 +21,7 @@ from epiplan.scenario.parameters import nested_lists
 from epiplan.scenario.scenario import Scenario
 from epiplan.simulation.closed_loop import Course
 from epiplan.studies.preparing import Prepared, prepare_fitted
+from epiplan.studies.risky import proposed
 from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.job import Packer, Row
 from epiplan.studies.runs.varying import varied
@@ -84,12 +83,8 @@ def replan(scenario: Scenario, in_hand: tuple[Schedule, Array | None] | None, de
         if not scenario.uncertain:
             verdict = solve(prepared.scenario.problem, thorough=False)
             return {"status": "ok" if verdict.holds else "infeasible", "objective": verdict.objective}
-        uncertainty = prepared.uncertainty
-        problem = prepared.scenario.compile(uncertainty.names)[0]
-        proposal, examiner = (
-            solve_under_risk(TrainingSet(problem, uncertainty), problem, thorough=False),
-            Examiner(problem, uncertainty),
-        )
+        training, proposal = proposed(prepared, thorough=False)
+        problem, examiner = training.problem, Examiner(training.problem, training.uncertainty)
         if progress.seconds_left() <= 0:
             raise SolverError("time ran out")
         assessment, decided = (

@@ -148,10 +148,10 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
     top = _TOPS[request.counts] * (1 if request.counts == "occupancy" else days)
     yield from (
         "",
-        "[outputs]  # The newest count, carried one period on at its latest rate of growth.",
+        "[outputs]  # The newest count, carried two weeks on at its latest growth: measures take that long to tell.",
         f"newest = {inline(recent)}",
     )
-    yield f'projected = "newest * (newest + 3) / (lag(newest, {max(days, 7)}) + 3)"'
+    yield f'projected = "newest * (newest + 3) / (lag(newest, {max(days, 14)}) + 3)"'
     yield from (
         "",
         "[controls.u]  # A weekly alert rule. `plan` chooses each `on`, and reads this week's decision off it.",
@@ -186,5 +186,5 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
         'limits.beds = "Patients within the beds"',
     )
     yield f"newest = {inline(f'Newest count of {COUNTS[request.counts][2].lower()}')}"
-    yield f"projected = {inline(f'{COUNTS[request.counts][2]}, projected a week on')}"
+    yield f"projected = {inline(f'{COUNTS[request.counts][2]}, projected two weeks on')}"
     yield 'objective = { label = "Disruption", unit = "days of a full stop to transmission" }'
