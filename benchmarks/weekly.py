@@ -16,6 +16,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from epiplan.model.problem import Plan
+from epiplan.optimize.search.realisation import enact
+from epiplan.optimize.search.space import Space
 from epiplan.studies.risky import proposed
 
 if sys.argv[1:] != ["speed"]:  # the winters keep every core busy
@@ -69,6 +72,18 @@ def world(seed: int, choose, plans: int = 1) -> tuple[np.ndarray, np.ndarray, np
     return cost, most, admissions
 
 
+def decided(scenario: Path) -> int:
+    """The stage that `plan` decides on. Where the lowest and the highest thresholds agree, no search can change it."""
+    prepared = prepare(epiplan.load(scenario))
+    space = Space(prepared.scenario.problem)
+
+    def stage(plan: Plan) -> int:
+        return int(np.abs(LEVELS - plan.schedule.at(space.problem.controls[0].moments[0])[0]).argmin())
+
+    ends = {stage(enact(space, genome)) for genome in np.array([(gene.low, gene.high) for gene in space.genes]).T}
+    return ends.pop() if len(ends) == 1 else stage(proposed(prepared)[1].plan)
+
+
 def weekly_job(seed: int) -> tuple[float, float]:
     noise, counts, stages = np.random.default_rng([seed, 1]), [], []
     with tempfile.TemporaryDirectory() as folder:
@@ -88,10 +103,7 @@ def weekly_job(seed: int) -> tuple[float, float]:
             enacted = [(day(7 * at + USUAL_NOTICE), NAMES[stage]) for at, stage in changes]
             out = file.with_suffix(".toml")
             epiplan.start(file, out, disease="flu", counts="admissions", population=PEOPLE, beds=BEDS, enacted=enacted)
-            schedule = proposed(prepare(epiplan.load(out)))[1].plan.schedule
-            stages.append(
-                int(np.abs(LEVELS - schedule.values[0, schedule.times <= 7 * week + USUAL_NOTICE][-1]).argmin())
-            )
+            stages.append(decided(out))
             return stages[-1:]
 
         cost, most, _ = world(seed, choose)
@@ -115,13 +127,16 @@ def foresight(seed: int, start: np.ndarray) -> float:
 
 
 def thresholds(seed: int, rules: np.ndarray) -> np.ndarray:
-    """Each rule has a threshold on the patients in hospital for each stage. No stage is eased within two weeks."""
+    """Each rule has a threshold on the patients in hospital for each stage.
+
+    It eases as the job does: a stage a fortnight.
+    """
     stage, since = np.zeros(len(rules), dtype=int), np.zeros(len(rules))
 
     def choose(week: int, in_hospital: np.ndarray, _: np.ndarray) -> np.ndarray:
         wanted = (in_hospital[:, None] >= rules).sum(axis=1)
         moves = (wanted > stage) | ((wanted < stage) & (week - since >= 2))
-        stage[moves], since[moves] = wanted[moves], week
+        stage[moves], since[moves] = np.maximum(wanted, stage - 1)[moves], week
         return stage
 
     return np.array(world(seed, choose, len(rules))[:2])

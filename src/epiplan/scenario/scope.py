@@ -85,6 +85,8 @@ class Scope:
         if name == "yearday" and name not in self._definitions and self.clock.start:
             days = graph.leaf("t") * DAYS_IN[self.clock.unit]
             return Quantity(days + (self.clock.start.timetuple().tm_yday - 1))
+        if name == "today" and name not in self._definitions and self.reach:
+            return Quantity(graph.constant(self.clock.today))
         if name not in self._known and name not in self._definitions:
             hint = suggest(name, [*self._definitions, "t", "pi"])
             raise InputError(f"unknown name '{name[:60]}'", f"{hint} A new name needs an entry in [parameters].")

@@ -9,6 +9,7 @@ class ChanceOptions:
     assurance: float = 0.998  # the chance with which a plan is to pass the check
     assurance_of_files: float = 0.97  # a file's rows are few, so more would cost too much
     provisional_share: float = 0.3  # of the checking draws, for a plan that the next report will replace
+    own_share: float = 0.25  # of the accepted risk, for such a plan; with more, beds overflow in closed loop
     few_states: int = 30  # a model this small can afford twice the checking draws
 
     # The scenario approach
@@ -48,11 +49,13 @@ class ChanceOptions:
     searches_with_events: tuple[int, ...] = (100, 300)  # draws with events cannot be stratified, so more are needed
     # The draws and contenders of each round, at about equal work.
     race: tuple[tuple[int, ...], ...] = ((300, 200), (2400, 30))
-    # A quick search tries so many candidates for each number to be chosen, and has a smaller race.
-    quick_candidates: int = 200
-    quick_race: tuple[tuple[int, ...], ...] = ((200, 60), (1000, 12))
+    # A quick search has one round, with so many draws and so many candidates for each number, and a smaller race.
+    quick_draws: int = 80
+    quick_candidates: int = 70
+    quick_race: tuple[tuple[int, ...], ...] = ((300, 30), (700, 8), (1500, 4))
     # Few draws misjudge a risk, so contenders are taken at these multiples of it.
     strains: tuple[float, ...] = (1.0, 1.15, 0.85, 1.35, 0.7, 1.7, 0.5, 2.5, 0.25, 0.0)
+    rival_strains: tuple[float, ...] = (1.3, 2.5)  # a little too risky and much too risky, to blend the leader with
     # Ever safer finalists, until one holds.
     final_strains: tuple[float, ...] = (1.12, 1.06, 1.03, 1.0, 1.0, 0.97, 0.93, 0.85, 0.7, 0.5, 0.0)
 

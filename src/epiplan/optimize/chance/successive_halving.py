@@ -27,10 +27,14 @@ def successive_halving(training: TrainingSet, problem: Problem, quick: bool = Fa
     runs, finalists = OPTIONS.search_work / training.ensemble.work, _Finalists()
     guide, seeds = training.trial(problem.rest), None
     chosen = sum(not gene.stated for gene in space.genes)
-    for number, size in enumerate(OPTIONS.searches_with_events if training.draws.chance else OPTIONS.searches):
+    few = quick and all(law.signal for law in space.laws) and not training.draws.chance
+    sizes = (
+        OPTIONS.searches_with_events if training.draws.chance else (OPTIONS.quick_draws,) if few else OPTIONS.searches
+    )
+    for number, size in enumerate(sizes):
         sample = SampleAverage(training, space, guide, size)
         candidates = max(runs / min(size, len(training.draws)), 400.0)
-        candidates = min(candidates, OPTIONS.quick_candidates * chosen) if quick else candidates
+        candidates = min(candidates, OPTIONS.quick_candidates * chosen) if few else candidates
         width = int(np.clip(candidates / 25, 40, 1000))
         found = search(space, sample, seeds, width, min(int(candidates / width), 400), seed=number)
         form = Standings.joined(sample.forms)
@@ -39,7 +43,7 @@ def successive_halving(training: TrainingSet, problem: Problem, quick: bool = Fa
             if proposal.trial.holds == (found.keys[0, 0] == 0):
                 return rules, proposal.claiming("proven" if training.listed else "heuristic")
         seeds = _contenders(form, width // 2)
-        form = _halved(training, space, guide, form, OPTIONS.quick_race if quick else OPTIONS.race)
+        form = _halved(training, space, guide, form, OPTIONS.quick_race if few else OPTIONS.race)
         _try_finalists(training, space, form, finalists)
         rules, winner = min(finalists.values(), key=lambda pair: pair[1].trial.standing)
         guide, seeds = winner.trial, np.vstack([_contenders(form, len(form.keys)), seeds])
@@ -75,7 +79,8 @@ def _halved(
     for size, count in race:
         if progress.seconds_left() < 0:
             break
-        genomes = _contenders(form, int(np.clip(OPTIONS.search_work / training.ensemble.work / size, 12, count)))
+        genomes = _contenders(form, min(max(int(OPTIONS.search_work / training.ensemble.work / size), 12), count))
+        genomes = np.vstack([genomes, _blends(space, form)])
         progress.report(f"Racing {len(genomes)} plans in {min(size, len(training.draws)):,} futures")
         sample = SampleAverage(training, space, guide, size)
         sample(_rounded(space, genomes))
@@ -94,6 +99,19 @@ def _contenders(form: Standings, count: int) -> Array:
     turns = np.concatenate([np.arange(len(queue)) for queue in queues])
     rows = np.append(best(form.keys), np.concatenate(queues)[np.argsort(turns, kind="stable")])
     return form.genomes[list(dict.fromkeys(rows.tolist()))[:count]]
+
+
+def _blends(space: Space, form: Standings) -> Array:
+    """Genomes between the best so far and cheaper ones that are too risky: each line crosses the edge of the risk."""
+    leader, by_cost = best(form.keys), ranking(form.as_if_holding())
+    cheaper = by_cost[form.keys[by_cost, 2] < form.keys[leader, 2]]
+    if not cheaper.size or form.keys[leader, 0] > 0:
+        return form.genomes[:0]
+    strains = form.strain[cheaper]
+    rivals = np.unique([cheaper[strains <= max(most, strains.min())][0] for most in OPTIONS.rival_strains])
+    shares = np.linspace(0.0, 1.0, 8 // len(rivals) + 2)[1:-1, None, None]
+    lines = form.genomes[leader] + shares * (form.genomes[rivals] - form.genomes[leader])
+    return space.valid(lines.reshape(-1, lines.shape[-1]))
 
 
 def _rounded(space: Space, genomes: Array) -> Array:

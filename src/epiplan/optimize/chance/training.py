@@ -151,6 +151,12 @@ class TrainingSet:
         self._room = 0.0 if self.listed else 0.05 if uncertainty.events else 0.015
         self.aim = self.spendable - (self._room * self.spendable).astype(int)
 
+    def reserve(self, safest: Trial) -> None:
+        """Spends only part of the risk beyond what cannot be avoided, since every later plan takes its share anew."""
+        own_share = np.ceil(OPTIONS.own_share * self.spendable).astype(int)
+        self.spendable = np.minimum(self.spendable, safest.broken + np.maximum(own_share, 0))
+        self.aim = np.minimum(self.aim, self.spendable)
+
     def spent(self, trial: Trial) -> Array:
         """For each entry, whether it is broken about as often as it may be, or else is at its very edge."""
         used = (trial.broken >= (1 - 2.5 * self._room) * self.spendable) & (self.spendable > 0)

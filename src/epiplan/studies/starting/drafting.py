@@ -17,7 +17,7 @@ from epiplan.studies.starting.data_summary import DataSummary, summarised
 from epiplan.studies.starting.request import COUNTS, DISEASES, USUAL_NOTICE, USUAL_RISK, StartRequest
 from epiplan.words import counted, listing
 
-_DAYS_AHEAD, _ORIGINS, _HOLD = 120, 12, 14
+_DAYS_AHEAD, _ORIGINS, _HOLD = 70, 12, 14
 _BY_REGION = (
     "R",
     "immune",
@@ -28,7 +28,8 @@ _BY_REGION = (
     "share",
     "detected",
 )  # the other assumptions are common
-_TOPS = {"admissions": 0.4, "occupancy": 2, "cases": 12}  # the highest threshold worth trying, for each bed and day
+# The thresholds worth trying, for each bed and day. Below the first, a few noisy counts would bring in closures.
+_THRESHOLDS = {"admissions": (0.04, 0.4), "occupancy": (0.2, 2), "cases": (0.1, 12)}
 
 
 def drafted(request: StartRequest, files: Files, folder: Path) -> str:
@@ -116,7 +117,12 @@ def _lines(request: StartRequest, found: DataSummary, template: Json, name: Call
         yield from ("", "[compartments]")
         for key, value in template["compartments"].items():
             yield f"{key} = {inline({**by, **(value if isinstance(value, dict) else {'initial': value})})}"
-        yield from ("", "[uncertainty.parameters]  # Each region has its own, and borrows strength from the others.")
+    if by or request.beds is not None:
+        yield from ("", "[uncertainty.parameters]")
+    if request.beds is not None:
+        yield 'fatigue = "triangular(0, 1, 1)"  # The plan does not count on people\'s own caution to last.'
+    if by:
+        yield "# Each region has its own, and borrows strength from the others."
         priors = template["uncertainty"]["parameters"]
         yield from (f"{key} = {inline({**by, 'values': priors[key]})}" for key in _BY_REGION)
 
@@ -145,7 +151,9 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
     assert request.counts
     report, days = f"reported({request.counts})", found.days_apart
     recent = f"mean({report}, 7)" if days < 7 else report
-    top = _TOPS[request.counts] * (1 if request.counts == "occupancy" else days)
+    low, high = (
+        f"{each * (1 if request.counts == 'occupancy' else days):g} * beds" for each in _THRESHOLDS[request.counts]
+    )
     yield from (
         "",
         "[outputs]  # The newest count, carried two weeks on at its latest growth: measures take that long to tell.",
@@ -162,7 +170,7 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
     yield f"notice = {USUAL_NOTICE if request.notice is None else int(request.notice)}"
     yield "tiers = ["
     for stage, cut in request.rising_stages.items():
-        yield f"  {inline({'name': stage, 'level': cut, 'on': {'min': 0, 'max': f'{top:g} * beds'}})},"
+        yield f"  {inline({'name': stage, 'level': cut, 'on': {'min': low, 'max': high}})},"
     yield "]"
     enacted = inline([list(each) for each in request.dated_stages()])
     yield f'enacted = {enacted}  # What took effect, as [date, "stage"] or [date, "none"].'
