@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import epiplan
 from epiplan.model import graph
-from epiplan.model.adjoint import Adjoint
 from epiplan.model.evaluate import evaluate
+from epiplan.simulation.adjoint import Adjoint
 from epiplan.simulation.symbolic import as_function
 
 GROUPED = {
@@ -115,9 +115,8 @@ def test_numpy_and_casadi_agree_on_values_and_derivatives(text):
     function = as_function(problem, [node])
     assert evaluate(node, **inputs) == pytest.approx(function(*inputs.values()).full())
     by_x, by_u, *_ = function.jacobian()(*inputs.values(), 0)
-    found = Adjoint([node]).at(**inputs)(0, [np.eye(node.size)])
-    assert pytest.approx(by_x.full(), abs=1e-7) == found["x"].T
-    assert pytest.approx(by_u.full(), abs=1e-7) == found["u"].T
+    found = Adjoint([node], 2, 1).at(**inputs)(0, np.eye(node.size))
+    assert pytest.approx(np.hstack([by_x.full(), by_u.full()]), abs=1e-7) == found.T
 
 
 def test_substitution_replaces_an_input():

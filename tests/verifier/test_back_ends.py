@@ -17,8 +17,9 @@ from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import presolve
 from epiplan.optimize.nlp.reduced import Reduced
-from epiplan.simulation import simulator
+from epiplan.simulation import simulator, triangular
 from epiplan.simulation.closed_loop import simulate
+from epiplan.simulation.jit import compile_loop
 from epiplan.simulation.stepping import choose_stepping
 from epiplan.verify.judge import judge
 
@@ -50,8 +51,10 @@ def test_totals_agree_with_the_verifiers(back_end, total, stepped, shares):
     )
 
 
-@pytest.mark.parametrize("way", ["matrices", "adjoint", "stage Jacobians", "forward"])
+@pytest.mark.parametrize("way", ["matrices", "adjoint", "uncompiled", "stage Jacobians", "forward"])
 def test_the_rows_jacobian_agrees_with_finite_differences(way, monkeypatch):
+    if way == "uncompiled":
+        monkeypatch.setattr(triangular, "_compiled", lambda _: None)
     monkeypatch.setattr(OPTIONS, "dense_states", 60 * (way == "matrices"))
     monkeypatch.setattr(OPTIONS, "rows_a_run", np.inf if way == "forward" else 0)
     monkeypatch.setattr(OPTIONS, "rows_a_state", 0 if way == "stage Jacobians" else np.inf)
@@ -94,3 +97,12 @@ def test_staged_alerts_is_planned_within_its_risk():
     result = epiplan.plan("staged-alerts")
     assert (result.status, result.objective) == ("ok", approx(88.4, rel=0.02))
     assert result.uncertainty.replayed >= 6
+
+
+def test_the_compiled_exp_is_exact_to_rounding():
+    x, others = ca.SX.sym("x"), [ca.SX.sym("none", 0)] * 4 + [ca.SX.sym("t"), ca.SX.sym("h")]
+    loop = compile_loop(ca.Function("step", [x, *others], [ca.exp(x), ca.SX(0, 1)]))
+    values = np.r_[np.linspace(-708, 709.7, 4001), 0, 1e-9, 710, 1e9, -750, np.inf, -np.inf, np.nan][None]
+    found, _ = loop([values, *[np.empty((0, 1))] * 3], np.empty(0), np.zeros(1), np.ones(1))
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, np.exp(values), rtol=1e-15)

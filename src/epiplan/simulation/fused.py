@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import casadi as ca
-import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
@@ -50,17 +49,3 @@ class InterpretedLoop:
             step.run()
             x[:], totals[:] = later, added
         return later.reshape(padded, -1)[:width].T.copy(), added.reshape(padded, len(columns[1]))[:width].T.copy()
-
-
-class StepLoop:
-    """Repeats any CasADi step along one run in a single call. Its first argument and first result are the state."""
-
-    def __init__(self, step: ca.Function) -> None:
-        self._step, self._by_count = step, dict[int, Buffered]()
-
-    def __call__(self, x: Array, *inputs: Array) -> list[Array]:
-        """Each of the step's results, a column a step. `inputs` have a column a step, or one column for all."""
-        count = max(each.shape[1] for each in inputs)
-        if count not in self._by_count:
-            self._by_count[count] = Buffered(self._step.mapaccum(count))
-        return self._by_count[count](x, *(np.broadcast_to(each, (len(each), count)) for each in inputs))

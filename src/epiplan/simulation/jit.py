@@ -3,17 +3,15 @@
 import ctypes
 import math
 import os
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache
 
 import casadi as ca
-import llvmlite.binding as llvm
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.simulation.llvm import compiled_or_none
 
 _LANES = 8
 _WORTH_A_THREAD = 1_500_000  # instructions times runs times steps; less is done before a thread has woken
@@ -29,17 +27,18 @@ _INTRINSICS = {
 _LOG_2 = (0.693145751953125, 1.4286068203094173e-06)  # in two parts; whole multiples of the first are exact
 _COLUMNS = 4  # the step's first arguments (x, totals, u, p) differ between runs; w, t and h do not
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-_compiling = threading.Lock()
+
+
+def compile_loop(step: ca.Function) -> "CompiledLoop | None":
+    function = compiled_or_none(_Emitter(step).module, _SIGNATURE)
+    return CompiledLoop(function, step.n_instructions()) if function else None
 
 
 class CompiledLoop:
-    """Called as `InterpretedLoop` is. Raises NotImplementedError for a step with an operation that it lacks."""
+    """Called as `InterpretedLoop` is. `size` is the number of instructions in a step."""
 
-    def __init__(self, step: ca.Function) -> None:
-        self._size = step.n_instructions()
-        with _compiling:
-            self._engine = _compile(_Emitter(step).module())
-            self._function = _SIGNATURE(self._engine.get_function_address("loop"))
+    def __init__(self, function: Callable[..., None], size: int) -> None:
+        self._function, self._size = function, size
 
     def __call__(self, columns: Sequence[Array], w: Array, starts: Array, lengths: Array) -> tuple[Array, Array]:
         runs = max(each.shape[1] for each in columns)
@@ -78,18 +77,6 @@ def _cores() -> int:
 def _pool(_process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(_cores())
-
-
-@lru_cache(maxsize=32)
-def _compile(text: str) -> Any:
-    """The IR is already in its final form, so LLVM's optimisation passes would only add to the time."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_default_triple().create_target_machine(llvm.get_host_cpu_name(), features, opt=1)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
-    engine.finalize_object()
-    return engine
 
 
 class _Emitter:

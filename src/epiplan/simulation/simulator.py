@@ -3,7 +3,6 @@
 Totals are accumulated as the runs go, so memory does not grow with the number of steps.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -142,14 +141,9 @@ class Simulator:
 
     @cached_property
     def compiled_loop(self) -> _FusedLoop | None:
-        if not self._fusible or os.environ.get("EPIPLAN_NO_JIT"):
-            return None
-        try:
-            from epiplan.simulation.jit import CompiledLoop
+        from epiplan.simulation.jit import compile_loop
 
-            return CompiledLoop(self._step)
-        except (ImportError, OSError, RuntimeError):  # no llvmlite, no executable memory, or an operation it lacks
-            return None
+        return compile_loop(self._step) if self._fusible else None
 
     def _intervals(self, start: float, end: float) -> list[tuple[Array, Array, Array]]:
         """The times, step lengths and held inputs between breaks. A search asks for the same ones many times."""

@@ -15,7 +15,7 @@ from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.simulation.methods import Method, euler, rosenbrock, runge_kutta
 from epiplan.simulation.smoothing import has_kinks, smoothed
-from epiplan.simulation.symbolic import Buffered, as_function, input_symbols, symbol_type
+from epiplan.simulation.symbolic import StepLoop, as_function, input_symbols, symbol_type
 
 _FIRST_STEPS, _MANY_STEPS = 32, 16_384
 _MOST_VALUES = 4_000_000
@@ -132,7 +132,7 @@ class _Trial:
 
     def _runs(self, times: Array) -> Array:
         model, starts = self._problem.model, times[:-1]
-        run = Buffered(self._step.mapaccum(len(starts)))
-        given = (np.tile(self._p, len(starts)), model.held.at(starts), starts, np.diff(times))
+        run = StepLoop(self._step, len(starts))
+        given = (np.tile(self._p[:, None], len(starts)), model.held.at(starts), starts[None], np.diff(times)[None])
         initial = model.initial_states(self._p[:, None])
         return np.array([run(initial, plan.at(starts), *given)[0] for plan in self._plans])

@@ -139,3 +139,30 @@ class Buffered:
             target[:] = np.ravel(arg, order="F")
         factor = 1.0 if self.run() else np.nan
         return [(out * factor).reshape(shape, order="F") for out, shape in zip(self.outputs, self._shapes, strict=True)]
+
+
+class StepLoop:
+    """Repeats a CasADi step along one run. The step's first argument and first result are the state."""
+
+    def __init__(self, step: ca.Function, count: int) -> None:
+        # Joining the steps of whole vectors would cost more than Python's loop over them.
+        self._joined = step.is_a("SXFunction")
+        self._run = Buffered(step.mapaccum(count) if self._joined else step)
+        self._count = count
+
+    def __call__(self, x: Array, *inputs: Array) -> list[Array]:
+        """Each of the step's results. They and `inputs` have a column a step."""
+        run = self._run
+        if self._joined:
+            return run(x, *inputs)
+        results = [np.full((self._count, len(each)), np.nan) for each in run.outputs]
+        run.inputs[0][:] = np.ravel(x)
+        for step in range(self._count):
+            for target, values in zip(run.inputs[1:], inputs, strict=True):
+                target[:] = values[:, step]
+            if not run.run():
+                break
+            for result, values in zip(results, run.outputs, strict=True):
+                result[step] = values
+            run.inputs[0][:] = run.outputs[0]
+        return [each.T for each in results]

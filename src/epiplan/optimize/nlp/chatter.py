@@ -1,5 +1,7 @@
 """Gives up a little of the objective to be rid of chatter that nobody would enact."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from epiplan.model.graph import Array
@@ -22,7 +24,9 @@ def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settl
     believed, even = form.runner(decisions, setting).cost, _evened(grid, decisions, marked)
     for strength in (30.0, 3.0, 0.3):
         aim = settled.aim.pulled(grid, even, strength)
-        point = resolve(engine, settled.point, aim, setting, "near")
+        point = resolve(
+            engine, settled.point, replace(aim, to_beat=believed + OPTIONS.real_turns * allowed), setting, "near"
+        )
         calmer = point.z[: grid.count]
         if not point.converged or np.abs(grid.jumps(calmer)).sum() > 0.97 * np.abs(grid.jumps(decisions)).sum():
             break
@@ -54,7 +58,7 @@ def _chatter(grid: Grid, decisions: Array, least: int) -> Array:
 
 
 def _evened(grid: Grid, decisions: Array, marked: Array) -> Array:
-    """Lets effort flow between neighbours where there is chatter. The amount of it stays, and so do clean switches."""
+    """Smooths the marked decisions by diffusion, keeping their sum. Clean switches stay."""
     even = decisions.copy()
     for _ in range(300):
         for _ in range(8):

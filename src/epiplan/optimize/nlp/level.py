@@ -27,7 +27,7 @@ def _suits_shooting(runner: RolloutRunner) -> bool:
     grid, function = runner.grid, runner.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
     if grid.count > min(grid.size / 2, OPTIONS.many_decisions):
-        return True
+        return work < OPTIONS.dear_stage * grid.size or grid.count > OPTIONS.many_decisions
     return work < OPTIONS.dear_hessian and (grid.size < OPTIONS.many_stages or grid.count > grid.size / 8)
 
 

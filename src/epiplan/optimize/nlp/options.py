@@ -11,6 +11,7 @@ class ContinuousOptions:
     many_decisions: int = 400  # beyond this, with few states, IPOPT is far quicker than linear steps
     # Operations; beyond this, second derivatives cost more than they save with few decisions.
     dear_hessian: int = 450_000
+    dear_stage: int = 18_000  # operations for one stage; beyond this, so they do with up to `many_decisions`
     many_stages: int = 400  # likewise for the number of stages
     worth_threads: int = 400_000  # operations in one call; less is done before a thread has woken
 
@@ -41,6 +42,7 @@ class ContinuousOptions:
     # Sequential linear programming
     steps: int = 200  # bounds a descent that creeps
     trial_steps: int = 20  # a second start that has not won by then is given up
+    near_trial_steps: int = 6  # likewise for a change to an optimum
     last_steps: int = 14  # each leaves a sixteenth of the rows' error
     stalled: float = 1.5e-4  # done when several steps differ by less than this share of the cost
     patience: int = 8  # twice that many steps, since a step may be worse than the last
@@ -49,7 +51,7 @@ class ContinuousOptions:
     sweep_work: float = 6e8  # entries times rows; it caps the rows that one step linearizes
     dense_states: int = 60  # up to this many, CasADi's Jacobian of a stage is the quickest
     rows_a_run: float = 0.6  # a row of the sweep back costs about as much as so many runs forward
-    rows_a_state: float = 1.3  # beyond this, a stage's whole Jacobian is cheaper than sweeping each row through it
+    rows_a_state: float = 3.0  # beyond this, a stage's whole Jacobian is cheaper than sweeping each row through it
 
     # Defect correction and polish
     correction_rounds: int = 10  # two or three are usual

@@ -11,12 +11,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from epiplan import progress
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
+from epiplan.optimize.nlp.linear_program import WarmSimplex
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.sensitivity import RowJacobian
@@ -73,7 +73,7 @@ class Reduced:
         symbols = form.outer.sx_in()
         outer = form.outer(*symbols)
         self._outer = Buffered(ca.Function("outer", symbols, [outer, ca.densify(ca.jacobian(outer, symbols[0]))]))
-        self._sensitivity = RowJacobian(form)
+        self._sensitivity, self._simplex = RowJacobian(form), WarmSimplex()
         self._most_rows = int(np.clip(OPTIONS.sweep_work / self._sensitivity.work, 100, 900))
         # Each path is a family, so is each total limit, and all other rows make one.
         self._family = np.zeros(height, dtype=int)
@@ -87,7 +87,9 @@ class Reduced:
         state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
         self._iterations = 0
         limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
-        state, multipliers = (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting)
+        state, multipliers = (
+            (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting, nearness)
+        )
         if state.rows[0] > aim.to_beat:
             progress.record(f"sequential linear programming, {nearness} start", "no better", self._iterations)
             return Point(state.z)
@@ -108,10 +110,13 @@ class Reduced:
         progress.record(method, "converged" if converged else "infeasible", self._iterations)
         return Point(state.z, converged, multipliers)
 
-    def _improve(self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting) -> tuple[_State, Array]:
+    def _improve(
+        self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting, nearness: Nearness
+    ) -> tuple[_State, Array]:
         """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
         history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
         first_stake = self._stake(state, aim)
+        trial_steps = OPTIONS.trial_steps if nearness == "far" else OPTIONS.near_trial_steps
         for step in range(OPTIONS.steps):
             progress.report(f"improving the plan, step {step + 1}")
             linearized = linearized or self._linearize(state, aim, setting)
@@ -132,7 +137,7 @@ class Reduced:
             still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
             # A cost that has fallen far below its scale is better searched anew, at its own.
             outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
-            beaten = step >= OPTIONS.trial_steps and state.rows[0] > aim.to_beat
+            beaten = step >= trial_steps and state.rows[0] > aim.to_beat
             if stalled or still or beaten or (outscaled and aim.weight) or progress.seconds_left() < 0:
                 break
         return state, multipliers
@@ -214,16 +219,17 @@ class Reduced:
         # In units of the largest move, so that the solver's tolerances shrink with it.
         unit = float(radii[self._curved].max()) or 1.0
         moves = np.column_stack([np.maximum(form.low - state.z, -radii), np.minimum(aim.high - state.z, radii)]) / unit
-        answer = linprog(
+        answer = self._simplex.solve(
             1e3 * np.append(slope, np.full(self._families, OPTIONS.breach_price)),
-            sparse.hstack([sparse.diags_array(signs) @ jacobian[rows], slack]),
+            np.vstack([moves, np.tile([0, np.inf], (self._families, 1))]).T.copy(),
+            sparse.hstack([sparse.diags_array(signs) @ jacobian[rows], slack], format="csr"),
             np.append(high[above], low[below]) / unit,
-            bounds=np.vstack([moves, np.tile([0, np.inf], (self._families, 1))]),
-            options={"presolve": False},
+            signs.astype(int) * watched[rows],
         )
         multipliers = np.zeros(len(state.rows))
-        if answer.x is None:
+        if answer is None:
             return np.zeros(len(state.z)), multipliers, False
-        np.add.at(multipliers, watched[rows], -signs * answer.ineqlin.marginals * self._size / 1e3)
-        move = np.clip(answer.x[: len(state.z)] * unit, form.low - state.z, aim.high - state.z)
-        return move, multipliers, bool(answer.x[len(state.z) :].max() * unit < 0.1 * OPTIONS.feasible)
+        (move, breaches), duals = np.split(answer[0] * unit, [len(state.z)]), answer[1]
+        np.add.at(multipliers, watched[rows], -signs * duals * self._size / 1e3)
+        move = np.clip(move, form.low - state.z, aim.high - state.z)
+        return move, multipliers, bool(breaches.max() < 0.1 * OPTIONS.feasible)

@@ -9,7 +9,7 @@ from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array, Node
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.stage import Setting, Stage
-from epiplan.simulation.symbolic import Buffered
+from epiplan.simulation.symbolic import StepLoop
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class RolloutRunner:
     def __init__(self, stage: Stage, grid: Grid) -> None:
         self.stage, self.grid = stage, grid
         terms = self.terms = stage.terms
-        self._run = Buffered(stage.function.mapaccum(grid.size))
+        self._run = StepLoop(stage.function, grid.size)
         self._outer = Program([terms.problem.cost, terms.gaps])
         self._varied = Program([terms.variations.curve])
         self.in_paths, self.in_integrals = grid.within(terms.paths), grid.within(terms.integrals)

@@ -1,6 +1,7 @@
 """The search for the best free plan: several starts on a coarse grid, then the best of them on the real one."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.verify.judge import Verdict, judge
+
+
+@dataclass(frozen=True)
+class _Optimum:
+    """A plan that holds. `smoothed` gives it with its prices and without chatter, which takes another solve."""
+
+    verdict: Verdict
+    smoothed: Callable[[], Verdict]
 
 
 def best_near(presolve: Presolve, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
@@ -65,14 +74,14 @@ def _few_optima(presolve: Presolve) -> list[Verdict]:
         plans.append(
             max((each.decisions for each in presolve.rollouts[:2]), key=lambda plan: abs(plan - plans[0]).sum())
         )
-    held: list[Verdict] = []
+    held: list[_Optimum] = []
     for plan in plans:
         if not held or progress.seconds_left() > 0:
-            to_beat = held[0].cost - 1e-3 * abs(held[0].cost) if held else np.inf
+            to_beat = held[0].verdict.cost - 1e-3 * abs(held[0].verdict.cost) if held else np.inf
             held += filter(
-                None, [_refined(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far", to_beat)]
+                None, [_optimum(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far", to_beat)]
             )
-    return held
+    return [each.smoothed() for each in held]
 
 
 def _coarse_optima(presolve: Presolve) -> list[Rollout]:
@@ -105,28 +114,39 @@ def _coarse_optima(presolve: Presolve) -> list[Rollout]:
 
 
 def _refined(
-    presolve: Presolve,
-    level: Level,
-    start: Schedule,
-    expected: float,
-    nearness: Nearness = "near",
-    to_beat: float = np.inf,
+    presolve: Presolve, level: Level, start: Schedule, expected: float, to_beat: float = np.inf
 ) -> Verdict | None:
+    found = _optimum(presolve, level, start, expected, "near", to_beat)
+    return found.smoothed() if found else None
+
+
+def _optimum(
+    presolve: Presolve, level: Level, start: Schedule, expected: float, nearness: Nearness, to_beat: float
+) -> _Optimum | None:
+    def salvaged(*plans: Array) -> _Optimum | None:
+        verdict = _salvaged(presolve, level, list(plans))
+        return _Optimum(verdict, lambda: verdict) if verdict else None
+
     progress.report("refining the plan")
     engine = level.engine()
     point, aim = _descend(presolve, level, level.decisions(start), expected, OPTIONS.last_evenness, nearness, to_beat)
     if not point.converged and progress.seconds_left() < 0:
-        return _salvaged(presolve, level, [point.z[: level.grid.count], level.decisions(start)])
+        return salvaged(point.z[: level.grid.count], level.decisions(start))
     if not point.converged or level.rollout(point.z[: level.grid.count]).cost > to_beat:
         return None
     point, setting = level.sharpen(engine, point, aim)
     progress.report("verifying the plan")
     settled = settle(engine, point, aim, setting)
     if settled is None or not settled.verdict.holds:
-        return _salvaged(presolve, level, [point.z[: level.grid.count]])
-    priced = prices(engine.formulation, settled)
-    verdict = (without_chatter(engine, settled, setting) if progress.seconds_left() > 0 else settled).verdict
-    return replace(verdict, plan=replace(verdict.plan, prices=priced, optimality="local"))
+        return salvaged(point.z[: level.grid.count])
+
+    def smoothed() -> Verdict:
+        verdict = (without_chatter(engine, settled, setting) if progress.seconds_left() > 0 else settled).verdict
+        return replace(
+            verdict, plan=replace(verdict.plan, prices=prices(engine.formulation, settled), optimality="local")
+        )
+
+    return _Optimum(settled.verdict, smoothed)
 
 
 def _salvaged(presolve: Presolve, level: Level, plans: list[Array]) -> Verdict | None:

@@ -1,13 +1,11 @@
 """The derivatives of chosen rows by every decision, by a sweep back through the stages or one forward."""
 
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epiplan.model import graph
-from epiplan.model.adjoint import Adjoint
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.formulation import Formulation
@@ -15,13 +13,11 @@ from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
+from epiplan.simulation.adjoint import Adjoint, Backward
 from epiplan.simulation.symbolic import Buffered
 
 _VALUES_AT_ONCE = 4_000_000
 _NUDGE, _MOST_SLOPES = 1e-7, 1e7
-
-# From a stage's number and weights on its results (end state, then readings), to weights on its state and controls.
-_Backward = Callable[[int, Array], Array]
 
 
 class _ByMatrices:
@@ -38,7 +34,7 @@ class _ByMatrices:
         )
         self._mapped: dict[int, Buffered] = {}
 
-    def at(self, x: Array, u: Array, setting: Setting, stages: slice) -> _Backward:
+    def at(self, x: Array, u: Array, setting: Setting, stages: slice) -> Backward:
         count = x.shape[1]
         if count not in self._mapped:
             self._mapped[count] = Buffered(self._function.map(count))
@@ -52,14 +48,12 @@ class _ByGraph:
 
     def __init__(self, stage: Stage, grid: Grid) -> None:
         end, parts = stage.as_graph()
-        self._adjoint, self._stage, self._grid = Adjoint([end, *parts]), stage, grid
-        self._cuts = np.cumsum([part.size for part in (end, *parts)])[:-1]
+        self._adjoint, self._stage, self._grid = Adjoint([end, *parts], end.size, len(grid.base)), stage, grid
         self.states, self.entries = np.arange(end.size), self._adjoint.entries
 
-    def at(self, x: Array, u: Array, setting: Setting, stages: slice) -> _Backward:
+    def at(self, x: Array, u: Array, setting: Setting, stages: slice) -> Backward:
         given = {kind: values[:, stages] for kind, values in self._stage.graph_inputs(self._grid, setting).items()}
-        backward = self._adjoint.at(x=x, u=u, **given)
-        return lambda k, weights: np.vstack(list(backward(k, np.split(weights, self._cuts)).values()))
+        return self._adjoint.at(x=x, u=u, **given)
 
 
 class _ByDifferences:

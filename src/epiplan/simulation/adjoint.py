@@ -1,0 +1,111 @@
+"""Reverse-mode derivatives of a graph, for many weightings of its results at once.
+
+The weight on each entry of a node is a sum over the entries that read it. So the sweep back is a sparse triangular
+system, with a right side for each weighting. CasADi takes one weighting at a time, which is far slower when a limit
+has hundreds of rows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplan.model.evaluate import Program
+from epiplan.model.graph import Array, Node, walk
+from epiplan.model.operations import OPERATIONS
+from epiplan.simulation.triangular import TriangularSystem
+
+_PARTIALS = {name: operation.partials for name, operation in OPERATIONS.items() if operation.partials}
+_PARTIALS["radius"] = lambda _, a: (_radius_slopes(a),)
+_MOST_SLOPE = 1e8  # in place of an infinite one, as a square root has at zero
+
+Backward = Callable[[int, Array], Array]
+
+
+class Adjoint:
+    """Derivatives of `roots` by the inputs x and u, which have so many `states` and `controls`."""
+
+    def __init__(self, roots: Sequence[Node], states: int, controls: int) -> None:
+        self._nodes = walk(roots)
+        self._values = Program(self._nodes)
+        moving = [node for node in reversed(self._nodes) if _moves(node)]
+        # The unknowns are the weights on the roots, then on each node that moves, then on x and u.
+        given = sum(root.size for root in roots)
+        starts = given + np.cumsum([0, *(node.size for node in moving)])
+        self.entries = int(starts[-1]) - given
+        own = {node: start + np.arange(node.size) for node, start in zip(moving, starts, strict=False)}
+        inputs = {"x": starts[-1], "u": starts[-1] + states}
+
+        links = list(_parts(roots, np.arange(given), own))
+        self._partials: dict[Node, list[tuple[int, int]]] = {}  # each argument's position, and its place in `links`
+        for node in moving:
+            if node.op in inputs:
+                links.append((inputs[node.op] + node.data + np.arange(node.size), own[node], 1.0))
+            elif node.op == "gather":
+                links.append((own[node.args[0]][node.data], own[node], 1.0))
+            elif node.op == "linear":
+                links.append((own[node.args[0]][node.data.columns], own[node][node.data.rows], node.data.weights))
+            elif node.op == "stack":
+                links += _parts(node.args, own[node], own)
+            elif node.op in _PARTIALS:
+                for position in (position for position, arg in enumerate(node.args) if arg in own):
+                    self._partials.setdefault(node, []).append((position, len(links)))
+                    links.append((own[node.args[position]], own[node], 0.0))
+        sides = [np.broadcast_arrays(*link) for link in links]
+        rows, columns, weights = (np.concatenate([np.empty(0), *(each[k] for each in sides)]) for k in range(3))
+        self._system = TriangularSystem(rows, columns, int(starts[-1]) + states + controls, given, states + controls)
+        self._places = np.split(self._system.places, np.cumsum([len(each[0]) for each in sides])[:-1])
+        self._weights = np.empty(len(weights))
+        self._weights[self._system.places] = weights
+
+    def at(self, **inputs: Array) -> Backward:
+        """A function from a column of `inputs` and weights on the stacked roots, to weights on x and u, stacked."""
+        steady = {kind for kind, each in inputs.items() if np.allclose(each, each[:, :1], rtol=1e-12, atol=0.0)}
+        found = zip(self._nodes, self._values(**inputs), strict=True)
+        values = {node: value if node.reads - steady else value[:, :1] for node, value in found}
+        weights, places, changing = self._weights.copy(), list[Array](), list[Array]()
+        with np.errstate(all="ignore"):
+            for node, wanted in self._partials.items():
+                partials = _PARTIALS[node.op](values[node], *map(values.get, node.args))
+                for position, link in wanted:
+                    slope, own = partials[position], self._places[link]
+                    if np.ndim(slope) and slope.shape[1] > 1:
+                        places.append(own)
+                        changing.append(np.broadcast_to(slope, (len(own), slope.shape[1])))
+                    elif slope is not None:
+                        weights[own] = _finite(np.ravel(slope))
+        by_column = _finite(np.vstack(changing)).T.copy() if changing else None
+        positions = np.concatenate([np.empty(0, dtype=int), *places])
+
+        def backward(column: int, seeds: Array) -> Array:
+            if by_column is not None:
+                weights[positions] = by_column[column]
+            return self._system.solve(weights, seeds)
+
+        return backward
+
+
+def _moves(node: Node) -> bool:
+    return bool(node.reads & {"x", "u"})
+
+
+def _parts(parts: Sequence[Node], whole: Array, own: dict[Node, Array]) -> Iterator[tuple[Array, Array, Any]]:
+    """Links each part of a stack that moves to its stretch of the unknowns `whole`."""
+    stretches = np.split(whole, np.cumsum([part.size for part in parts])[:-1])
+    return ((own[part], stretch, 1.0) for part, stretch in zip(parts, stretches, strict=True) if part in own)
+
+
+def _finite(slope: Array) -> Array:
+    return slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=_MOST_SLOPE, neginf=-_MOST_SLOPE)
+
+
+def _radius_slopes(flat: Array) -> Array:
+    """The leading eigenvalue changes by its left eigenvector times its right one."""
+    side = round(len(flat) ** 0.5)
+    matrices = np.nan_to_num(flat).T.reshape(-1, side, side)
+    vectors = []
+    for each in (matrices.transpose(0, 2, 1), matrices):
+        values, columns = np.linalg.eig(each)
+        vectors.append(columns[np.arange(len(each)), :, values.real.argmax(axis=1)].real)
+    left, right = vectors
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1).T / (left * right).sum(axis=1)
