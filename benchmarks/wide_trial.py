@@ -17,7 +17,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import numpy as np
 from measuring import print_table
 from trial.generator import trial
-from trial.referee import worst_breach
+from trial.referee import is_refuted
 
 import epiplan
 from epiplan import progress
@@ -50,14 +50,15 @@ def slow_search(problem, seed):
 
 
 def comparable(features):
-    """The slow search does not cover a discrete control beside a free one."""
-    return "free" in features or "vaccine" not in features
+    """The slow search does not cover a discrete control beside a free one, nor many futures."""
+    return ("free" in features or "vaccine" not in features) and not {"uncertainty", "drift"} & set(features)
 
 
 def run(seed, compared):
     case, began = trial(seed, wider=True), time.process_time()
     scenario = epiplan.load(case.scenario)
     policy, sense = scenario.problem.controls[0].policy.name, scenario.problem.sense
+    policy = "under risk" if scenario.uncertain else policy if comparable(case.features) else "discrete beside free"
     outcome = {"seed": seed, "policy": policy, "good": False, "untrue": False, "gap": None}
     try:
         result = epiplan.plan(scenario, time_limit=TIME_LIMIT)
@@ -67,8 +68,9 @@ def run(seed, compared):
     outcome["needed"] = not all(limit["holds"] for limit in result.baseline["limits"].values())
     if result.status != "ok":
         return {**outcome, "untrue": result.optimality == "proven"}
-    outcome["good"] = sense * (result.objective - case.witness.objective) <= 2e-3 * abs(case.witness.objective)
-    outcome["untrue"] = worst_breach(case.written_out, result.controls) > 1e-6
+    tolerance = 2e-2 if scenario.uncertain else 2e-3
+    outcome["good"] = sense * (result.objective - case.witness.objective) <= tolerance * abs(case.witness.objective)
+    outcome["untrue"] = bool(is_refuted(case.written_out, result.controls))
     if compared:
         cost = sense * result.objective
         with progress.time_limit(2 * TIME_LIMIT):

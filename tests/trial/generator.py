@@ -1,6 +1,7 @@
 """Seeded, realistic scenarios that are feasible by construction.
 
 A random plan of the scenario's own policies is drawn, and each limit is set 2% looser than that plan needs.
+Under uncertainty, that is what it needs in 95% of futures, and a risk of 10% is accepted.
 """
 
 import copy
@@ -8,6 +9,8 @@ import math
 import random
 from dataclasses import dataclass
 from itertools import pairwise
+
+from trial import widening
 
 import epiplan
 
@@ -24,10 +27,12 @@ class Trial:
 
 
 def trial(seed, wider=False):
-    """If `wider`, it may also have notice, a delay, or a long run with deep troughs."""
+    """If `wider`, it may also have notice, a delay, deep troughs, deliveries, groups, uncertainty or drift."""
     draw = random.Random(seed)
     scenario, features = _model(draw)
     extra = [name for name in ("notice", "delay", "troughs") if wider and draw.random() < 0.3]
+    if wider:  # one of these at most
+        extra += draw.choices(["deliveries", "groups", "uncertainty", "drift", ""], [0.35, 0.12, 0.07, 0.05, 0.41])
     if "troughs" in extra and "waning" in features and "stiff" not in features:
         scenario["time"]["length"] = math.ceil(3000 / scenario["parameters"]["day"])
         features.append("troughs")
@@ -36,9 +41,23 @@ def trial(seed, wider=False):
         notice = scenario["controls"]["u"]["notice"] = scenario["controls"]["u"]["every"]
         schedule["u"] = [[t + notice, u] for t, u in schedule["u"] if t + notice < scenario["time"]["length"] - 1e-9]
         features.append("notice")
-    stages = _delay(scenario, features) if "delay" in extra else {}
+    stages = (
+        widening.delay(scenario)
+        if "delay" in extra and "H" in scenario["compartments"] and "step" not in features
+        else {}
+    )
+    features += ["delay"] * bool(stages) + ["groups"] * ("groups" in extra)
     _objective(draw, scenario, features)
     sides = _limited(draw, scenario, features)
+
+    if "deliveries" in extra and "vaccine" in features:
+        features.append("deliveries")
+        scenario["compartments"]["Given"], scenario["equations"]["Given"] = 0, "v * day * S"
+    if risky := extra[-1:] in (["uncertainty"], ["drift"]) and "trigger" not in features:
+        features.append(extra[-1])
+        widening.uncertain(scenario, "drift" in features)
+        sides = {"capacity": (sides["capacity"][0], "<=", {}), **{k: sides[k] for k in sides.keys() & {"budget"}}}
+    finished = widening.in_towns if "groups" in features else lambda each: each
 
     # Measure what the random plan needs: each limit's left side against a bound that does not matter yet.
     measuring = copy.deepcopy(scenario)
@@ -47,26 +66,20 @@ def trial(seed, wider=False):
         # A plan ends with the run, and a limit may reach past it.
         measuring["controls"][name] = {"policy": "fixed", "steps": [*steps, [scenario["time"]["length"], 0]]}
     measuring["limits"] = {name: {**when, "rule": f"{side} {sense} 0"} for name, (side, sense, when) in sides.items()}
-    witness = epiplan.simulate(measuring)
+    measuring["outputs"] |= {"most": f"peak({sides['capacity'][0]})"} if risky else {}
+    witness = epiplan.simulate(finished(measuring))
     scenario["limits"] = {}
     for name, (side, sense, when) in sides.items():
-        needed = witness.limits[name]["worst"] * (1.02 if sense == "<=" else 0.98)
+        worst = (
+            witness.uncertainty.figures["most"]["p95"] if risky and name == "capacity" else witness.limits[name].worst
+        )
+        needed = worst * (1.02 if sense == "<=" else 0.98)
         scenario["limits"][name] = {**when, "rule": f"{side} {sense} {needed!r}"}
     written_out = {name: {**table, **stages.get(name, {})} for name, table in scenario.items()}
-    return Trial(scenario, witness, features, written_out)
-
-
-def _delay(scenario, features):
-    """Delays admission by a gamma distribution of two stages. Returns the entries that say the same by hand."""
-    if "H" not in scenario["compartments"] or "step" in features:
-        return {}
-    features.append("delay")
-    flows, values = scenario["flows"], scenario["parameters"]
-    severe = flows.pop("I -> H")
-    flows |= {"I ->": f"{severe} + {flows.get('I ->', 0)}", "-> H": f"delay({severe}, 4 / day, sqrt(8) / day)"}
-    steady = 0.05 * values["gamma"] * scenario["compartments"]["I"] * 2 / values["day"]
-    chain = {"-> W1": severe, "W1 -> W2": "day * W1 / 2", "W2 ->": "day * W2 / 2", "-> H": "day * W2 / 2"}
-    return {"compartments": {"W1": steady, "W2": steady}, "flows": chain}
+    if "deliveries" in features:
+        widening.deliveries(scenario, written_out, witness)
+    written_out = widening.towns_written_out(written_out) if "groups" in features else written_out
+    return Trial(finished(scenario), witness, features, written_out)
 
 
 def _between(draw, low, high):

@@ -7,8 +7,19 @@ from itertools import count, pairwise
 import numpy as np
 from reference import value_at
 from scipy.integrate import simpson, solve_ivp
+from scipy.stats import binom
+from trial.widening import RISK, future
 
 _FUNCTIONS = {"cos": np.cos, "pi": np.pi, "max": np.maximum, "where": np.where}
+
+
+def is_refuted(scenario, controls):
+    """Whether a plan breaks a limit; under uncertainty, in more of 40 futures than chance gives once in 10,000."""
+    if "uncertainty" not in scenario:
+        return worst_breach(scenario, controls) > 1e-6
+    rng, given = np.random.default_rng(0), {**scenario, "controls": [*scenario["controls"], "beta"]}
+    broken = sum(worst_breach(given, {**controls, "beta": future(scenario, rng)}) > 1e-6 for _ in range(40))
+    return binom.sf(broken - 1, 40, RISK) < 1e-4
 
 
 def worst_breach(scenario, controls):
@@ -16,6 +27,7 @@ def worst_breach(scenario, controls):
     length, step = scenario["time"]["length"], scenario["time"].get("step")
     periods = [limit.get(key, length) for limit in scenario["limits"].values() for key in ("from", "until")]
     switches = sorted({0, length, *periods, *(each["from"] for course in controls.values() for each in course)})
+    switches = [t for t, later in pairwise([*switches, np.inf]) if later - t > 1e-9]
     rates, state, pieces = _rates(scenario), np.array(list(scenario["compartments"].values()), dtype=float), []
     for start, end in pairwise(switches):
         u = {name: value_at(course, (start + end) / 2) if start < length else 0.0 for name, course in controls.items()}
@@ -47,7 +59,7 @@ def _rates(scenario):
     lines.append(f"return [{', '.join(' '.join(each) for each in terms.values())}]")
     # The switch is rounded far below the tolerance, or SciPy would stall where a run slides along it.
     source = re.sub(
-        r"where\(I > (\S+) \* N, 0.9, 1\)", r"(0.95 - 0.05 * tanh(1e7 * (I / N / \1 - 1)))", "\n ".join(lines)
+        r"where\((\w+) > (\S+) \* N, 0.9, 1\)", r"(0.95 - 0.05 * tanh(1e7 * (\1 / N / \2 - 1)))", "\n ".join(lines)
     )
     names = {**_FUNCTIONS, **scenario["parameters"], "tanh": np.tanh}
     exec("def rates(t, x, given):\n " + source, names)
@@ -82,7 +94,9 @@ def _stepped(rates, state, start, end, u, step):
 def _breach(limit, pieces, length, step):
     total, inner, curve, sense, bound = re.fullmatch(r"(?:(\w+)\((.*)\)|(.*)) ([<>])= (.*)", limit["rule"]).groups()
     start, end = limit.get("from", 0), limit.get("until", length)
-    within = [(t, eval(_code(inner or curve), names) + 0 * t) for t, names in pieces if start <= t[0] < end]
+    within = [
+        (t, eval(_code(inner or curve), names) + 0 * t) for t, names in pieces if start - 1e-9 <= t[0] < end - 1e-9
+    ]
     if total == "integral":
         values = sum(step * v[:-1].sum() if step else simpson(v, x=t) for t, v in within)
     elif total == "final":

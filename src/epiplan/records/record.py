@@ -27,12 +27,18 @@ class Record(Json):
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
+        # Generating an __init__ for each class would add a twentieth to the time of an everyday plan.
+        dataclasses.dataclass(cls, init=False, frozen=True, kw_only=True, eq=False, repr=False)
 
-    def __post_init__(self) -> None:
+    def __init__(self, **values: object) -> None:
         for key, field in _fields(type(self)).items():
-            if (value := getattr(self, field.name)) is not None or field.default is not None:
+            if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+                raise TypeError(f"a {type(self).__name__} needs '{field.name}'")
+            value = vars(self)[field.name] = values.pop(field.name) if field.name in values else _default(field)
+            if value is not None or field.default is not None:
                 dict.__setitem__(self, key, value)
+        if values:
+            raise TypeError(f"a {type(self).__name__} has no field '{next(iter(values))}'")
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Self:

@@ -62,7 +62,7 @@ def strongest(training: TrainingSet, problem: Problem) -> Proposal:
     space = Space(problem)
     if not space.laws:
         return Proposal(Plan(problem.rest, "heuristic"), problem.rest, training.trial(problem.rest))
-    return _tried(training, space, space.repair(np.hstack([law.strongest() for law in space.laws])[None])[0][0])[1]
+    return _tried(training, space, space.strongest())[1]
 
 
 def idlest(training: TrainingSet, problem: Problem) -> Rules:

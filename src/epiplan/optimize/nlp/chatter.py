@@ -8,6 +8,7 @@ from epiplan.model.graph import Array
 from epiplan.optimize.nlp.defect_correction import Settled, resolve, settle
 from epiplan.optimize.nlp.engine import Engine
 from epiplan.optimize.nlp.grid import Grid
+from epiplan.optimize.nlp.level import is_large
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
 
@@ -15,7 +16,8 @@ from epiplan.optimize.nlp.stage import Setting
 def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settled:
     """Evens out each stretch of chatter, then finds the nearest plan to that which holds."""
     form, cost = engine.formulation, settled.verdict.cost
-    grid, allowed = form.grid, OPTIONS.chatter_allowance * abs(cost)
+    grid = form.grid
+    allowed = abs(cost) * (OPTIONS.large_allowance if is_large(form.runner) else OPTIONS.chatter_allowance)
     decisions = settled.point.z[: grid.count]
     # A lone spike is worth another solve only where that is quick.
     marked = np.flatnonzero(_chatter(grid, decisions, 2 if grid.size < OPTIONS.few_stages else 3))

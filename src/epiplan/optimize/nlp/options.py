@@ -59,6 +59,7 @@ class ContinuousOptions:
     worth_a_round: float = 2e-4  # the share of the cost for which a plan that already holds is solved again
     room: float = 2e-6  # what each later aim may take from the one before; an interior-point method needs some
     chatter_allowance: float = 1e-3  # the share of the objective that a plan without chatter may cost
+    large_allowance: float = 2.5e-4  # with many groups, finer decisions gain less than the usual allowance
     real_turns: int = 4  # turns worth this many allowances are part of the plan, as those before a delivery are
     noticeable: float = 0.02  # of a control's range; nobody would see a smaller move
     soon: float = 0.05  # of a control's periods; turns further apart are no chatter

@@ -32,12 +32,14 @@ def solve_mixed(problem: Problem) -> Verdict:
         mixer.search_jointly()
     if everything is None:
         mixer.round_the_free_plan()
+        mixer.try_the_strongest()
         mixer.descend()
     else:
         for genome in everything:
             mixer.complete(genome, mixer.best.plan.schedule if rules and mixer.best else None)
     if not mixer.best:
         mixer.search_jointly()
+    mixer.lessen_the_breach()
     assert mixer.best
     plan = replace(mixer.best.plan, optimality="heuristic", prices={}, alternatives=(), warnings=())
     return replace(mixer.best, plan=plan)
@@ -77,6 +79,17 @@ class _Mixer:
         self._respond(self._problem.rest)
         if schedule := free_plan(self._problem):
             self._respond(schedule)
+
+    def try_the_strongest(self) -> None:
+        """If nothing holds yet, the discrete controls do all that they can."""
+        if not (self.best and self.best.holds):
+            self.complete(self.space.strongest(), None)
+
+    def lessen_the_breach(self) -> None:
+        """Only the last plan that breaks the limits is worth the search for the least overrun and cost."""
+        if self.best and not self.best.holds:
+            self._completed.clear()
+            self.complete(self._genome, self.best.plan.schedule, warm=True, thorough=True)
 
     def descend(self) -> None:
         """Tries near candidates, by ever smaller steps; the free controls make up for each move."""
@@ -126,7 +139,7 @@ class _Mixer:
         self._consider(genome, judge(self._problem, verdict.plan))
         self.complete(genome, verdict.plan.schedule)
 
-    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False) -> None:
+    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False, thorough: bool = False) -> None:
         """Solves for the free controls beside one genome. A rule may answer them with another course; then again."""
         if genome.tobytes() in self._completed or (self.best and progress.seconds_left() <= 0):
             return
@@ -140,7 +153,7 @@ class _Mixer:
                     solved = improve_continuous(fixed, plan.schedule, self.best.cost)
                 else:
                     start = plan.schedule if warm else None
-                    solved = solve_continuous(fixed, start, thorough=not (self.best and self.best.holds))
+                    solved = solve_continuous(fixed, start, thorough=thorough)
             except SolverError:
                 return
             if solved is None or (self.best and not solved.beats(self.best)):

@@ -73,6 +73,10 @@ class Space:
         strong[:, self.strengths] = high[self.strengths]
         return self.valid(np.vstack([even, strong, np.hstack([law.strongest() for law in self.laws])]))
 
+    def strongest(self) -> Array:
+        """The genome under which every law does all that it can."""
+        return self.repair(np.hstack([law.strongest() for law in self.laws])[None])[0][0]
+
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Random genomes. In half of them, the groups of a control act alike."""
         rows = np.hstack([law.sample(rng, count) for law in self.laws])
