@@ -195,3 +195,15 @@ def test_no_overflow_in_all_is_planned_as_well_as_none_at_any_moment():
     summed = epiplan.plan(epiplan.load("flatten", set={**values, "limits.capacity": "integral(max(I - cap, 0)) <= 0"}))
     assert (summed.status, summed.limits["capacity"].worst) == ("ok", 0)
     assert summed.objective == pytest.approx(epiplan.plan(epiplan.load("flatten", set=values)).objective, rel=1e-3)
+
+
+@pytest.mark.parametrize("root", ["sqrt(x)", "x^0.5"])
+def test_a_square_root_can_be_driven_to_zero(root):
+    scenario = {
+        "time": {"length": 10},
+        "compartments": {"x": 1},
+        "equations": {"x": "-u"},
+        "controls": {"u": {"max": 1, "every": 0.5}},
+        "objective": {"minimize": f"integral({root} + 0.1 * u)"},
+    }
+    assert epiplan.plan(scenario).objective == pytest.approx(2 / 3 + 0.1, rel=5e-3)

@@ -110,7 +110,7 @@ class Simulator:
         By default they have the stated parameters, and start from the initial state with controls at rest.
         """
         t = self.problem.model.begins if t is None else t
-        p = self._nominal[:, None] if p is None else p
+        p = self._nominal[:, None] if p is None else np.ascontiguousarray(p)  # else every step would copy it
         for radius in self._radii:
             p = np.vstack([p, evaluate(radius, p=p)])
         x = self.problem.model.initial_states(p) if x is None else x

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from epiplan.model import graph
+from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Node, apply
 from epiplan.model.problem import Problem
 
@@ -67,6 +68,26 @@ def smoothed(problem: Problem, roots: Sequence[Node], width: Node, time_width: f
         return truth
 
     return graph.rewrite(roots, rule)
+
+
+def with_safe_roots(problem: Problem, curve: Node, width: Node) -> Node:
+    """`curve` with each square root of the states rounded off just above zero, where its slope is infinite.
+
+    The rounded root is least a little above zero, so a plan that drives it down leaves the true root defined.
+    """
+    model = problem.model
+    opening = {"x": model.initial_states(), "p": model.nominal[:, None], "w": model.held.at(0.0), "t": np.zeros((1, 1))}
+
+    def rule(node: Node) -> Node | None:
+        halved = node.op == "^" and node.args[1].op == "constant" and (node.args[1].data == 0.5).all()
+        if not (node.op == "sqrt" or halved) or "x" not in node.reads or "u" in node.reads:
+            return None
+        size = np.nan_to_num(np.abs(evaluate(node.args[0], **opening)[:, 0]))
+        floor = width * width * graph.constant(size)
+        gap = node.args[0] - floor
+        return apply("sqrt", apply("sqrt", gap * gap + floor * floor)) if size.all() else None
+
+    return graph.rewrite([curve], rule)[0]
 
 
 def added_terms(node: Node) -> Iterator[Node]:

@@ -19,6 +19,7 @@ Symbolic = Any  # a CasADi SX or MX
 
 # Scalar graphs (SX) are fastest while small; beyond this many operations, whole vectors (MX) are.
 _SCALAR_OPERATIONS = 1500
+_WORTH_JOINING = 6000  # instructions; to join larger steps costs more than Python's loop over them
 
 _ELEMENTWISE = {
     name: getattr(ca, each.casadi, None) or getattr(operator, each.casadi) for name, each in OPERATIONS.items()
@@ -145,8 +146,7 @@ class StepLoop:
     """Repeats a CasADi step along one run. The step's first argument and first result are the state."""
 
     def __init__(self, step: ca.Function, count: int) -> None:
-        # Joining the steps of whole vectors would cost more than Python's loop over them.
-        self._joined = step.is_a("SXFunction")
+        self._joined = step.is_a("SXFunction") and step.n_instructions() < _WORTH_JOINING
         self._run = Buffered(step.mapaccum(count) if self._joined else step)
         self._count = count
 

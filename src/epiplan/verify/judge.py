@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -111,6 +111,12 @@ class Verdict:
             if not math.isclose(self.overrun, other.overrun, rel_tol=1e-3):
                 return self.overrun < other.overrun
         return self.cost < other.cost
+
+
+@lru_cache(maxsize=1)
+def judge_at_rest(problem: Problem) -> Verdict:
+    """A solver starts from this run, and its result is compared with it, so the latest is kept."""
+    return judge(problem, Plan(problem.rest))
 
 
 def judge(problem: Problem, plan: Plan, p: Array | None = None) -> Verdict:

@@ -9,7 +9,7 @@ from epiplan.errors import SolverError
 from epiplan.model.clock import SAME_MOMENT, edges, ticks
 from epiplan.model.evaluate import Program, evaluate
 from epiplan.model.graph import Array
-from epiplan.model.problem import Plan, Problem
+from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.records.about import Provenance
 from epiplan.records.outcome import Figures, LimitOutcome, LimitSeries, Outcome, Segment
@@ -21,7 +21,7 @@ from epiplan.scenario.scenario import Scenario
 from epiplan.verify.about import about
 from epiplan.verify.decision import announcements
 from epiplan.verify.fadeout import fadeout
-from epiplan.verify.judge import Verdict, judge
+from epiplan.verify.judge import Verdict, judge, judge_at_rest
 from epiplan.verify.run import Run
 from epiplan.verify.warnings import negative_compartments
 
@@ -71,7 +71,7 @@ def _status(command: str, holds: bool) -> str:
 def _at_rest(problem: Problem) -> tuple[Outcome, list[ResultWarning]]:
     """The baseline and its warnings. A plan is no less good because the model blows up without it."""
     try:
-        return _outcome(judge(problem, Plan(problem.rest))), []
+        return _outcome(judge_at_rest(problem)), []
     except SolverError as error:
         message = f"There is no baseline to compare with: with the controls at rest, {error.message}."
         nothing = Outcome(objective=None, figures={}, limits={}, series={}, limit_series=LimitSeries.from_dict({}))

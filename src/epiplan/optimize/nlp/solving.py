@@ -19,7 +19,7 @@ from epiplan.optimize.nlp.pinning import pinned
 from epiplan.optimize.nlp.presolve import Presolve, presolve
 from epiplan.optimize.nlp.search import best_near, best_of_all, unsure
 from epiplan.simulation.stepping import constant_levels
-from epiplan.verify.judge import Verdict, judge
+from epiplan.verify.judge import Verdict, judge, judge_at_rest
 
 
 def solve_continuous(
@@ -64,7 +64,7 @@ def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Ver
 def _reference(problem: Problem) -> Verdict:
     """The run at rest; or, if the model blows up without measures, under a constant plan that prevents that."""
     try:
-        return judge(problem, Plan(problem.rest))
+        return judge_at_rest(problem)
     except SolverError:
         for schedule in constant_levels(problem, (1.0, 0.5, 0.9, 0.1)):
             with suppress(SolverError):

@@ -13,7 +13,7 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.terms import Terms
 from epiplan.simulation.methods import Method, euler, rosenbrock
-from epiplan.simulation.smoothing import has_kinks, smoothed
+from epiplan.simulation.smoothing import has_kinks, smoothed, with_safe_roots
 from epiplan.simulation.symbolic import input_symbols, lower, symbol_type
 
 POINTS = 4
@@ -50,8 +50,10 @@ class Stage:
         problem, live = terms.problem, terms.live.tolist()
         families = (terms.paths, terms.integrals, terms.finals, terms.variations)
         roots = [problem.model.rates, *(family.curve for family in families)]
-        self.kinked = has_kinks(roots)
-        roots = smoothed(problem, roots, graph.leaf("p", len(problem.model.nominal))) if self.kinked else roots
+        width, kinked = graph.leaf("p", len(problem.model.nominal)), has_kinks(roots)
+        roots[2] = with_safe_roots(problem, terms.integrals.curve, width)
+        self.kinked = kinked or roots[2] is not terms.integrals.curve
+        roots = smoothed(problem, roots, width) if kinked else roots
         self._roots, self._method = roots, method
         kind = self.kind = ca.SX if method is rosenbrock else symbol_type(roots)
 
