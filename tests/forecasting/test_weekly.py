@@ -15,6 +15,9 @@ from epiplan.inference.scores import weighted_interval_score
 from epiplan.records.forecast import LEVELS
 from epiplan.report import charts
 from epiplan.scenario.files import EXAMPLES
+from epiplan.studies.preparing import prepare
+from epiplan.studies.reasons import replanning
+from epiplan.studies.risky import proposed
 
 COUNTS = pd.read_csv(EXAMPLES / "data/simulated/admissions.csv").set_axis(["date", "count"], axis=1)
 QUICK = {"backtest": False}
@@ -136,3 +139,31 @@ def test_winter_gives_its_known_answers():
     assert (result.status, result.objective) == ("ok", approx(3.0, rel=0.03))
     assert result.baseline.limits["capacity"].risk == approx(0.397, abs=0.015)
     assert result.fixed_course.objective == approx(7.0)
+
+
+def test_a_rule_that_will_be_made_again_keeps_part_of_its_risk_back(tmp_path):
+    weekly = epiplan.load(started(tmp_path, beds=200), set=QUICK)
+    standing = weekly.to_dict() | {"time": {"start": "first", "today": "latest", "length": weekly.problem.clock.length}}
+    standing["fit"]["series"]["admissions"]["file"] = str(tmp_path / "counts.csv")
+    revised, unrevised = (proposed(prepare(each))[1].trial for each in (weekly, standing))
+    assert revised.outcomes.broken.mean() < 0.05 < unrevised.outcomes.broken.mean() < 0.1
+    assert revised.cost > unrevised.cost
+
+
+def test_fatigue_changes_the_future_and_not_the_fit(tmp_path):
+    scenario = epiplan.load(started(tmp_path), set=QUICK)
+    rested, tired = (epiplan.forecast(scenario.with_values({"fatigue": each})) for each in (0, 1))
+    assert tired.fit["R"].value == approx(rested.fit["R"].value)
+    assert tired.forecasts[0].quantiles[3][11] > 1.05 * rested.forecasts[0].quantiles[3][11]
+
+
+def test_explain_refits_at_each_end_of_an_assumption(tmp_path, monkeypatch):
+    every = replanning._assumptions
+    monkeypatch.setattr(replanning, "_assumptions", lambda each: (end for end in every(each) if end[0] == "stay"))
+    monkeypatch.setattr(replanning, "_BOUNDS", (1.5,))
+    monkeypatch.setattr(replanning, "_RISKS", ())
+    result = epiplan.plan(epiplan.load(started(tmp_path, beds=200), set=QUICK), explain=True)
+    stay, (stated, looser) = result.sensitivity["stay"], result.frontier
+    assert stay.low.risk < result.limits["beds"].risk < stay.high.risk
+    assert (looser.bound, looser.objective < stated.objective) == (300, True)
+    assert {"tornado", "frontier"} <= {each["usermeta"]["kind"] for each in charts.panels(result)}

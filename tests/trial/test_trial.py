@@ -2,7 +2,7 @@
 
 import pytest
 from trial.generator import trial
-from trial.referee import worst_breach
+from trial.referee import is_refuted, worst_breach
 
 import epiplan
 
@@ -15,3 +15,12 @@ def test_a_scenario_that_is_feasible_by_construction_is_planned(seed):
     assert result.status == "ok"
     assert sense * (result.objective - case.witness.objective) <= 2e-3 * abs(case.witness.objective)
     assert worst_breach(case.scenario, result.controls) <= 1e-6
+
+
+@pytest.mark.parametrize(("seed", "feature"), [(3014, "groups"), (3031, "deliveries")])
+def test_so_is_one_with_a_wider_feature(seed, feature):
+    case = trial(seed, wider=True)
+    result = epiplan.plan(case.scenario)
+    assert feature in case.features
+    assert result.status == "ok"
+    assert not is_refuted(case.written_out, result.controls)

@@ -7,10 +7,11 @@ import numpy as np
 
 from epiplan.feedback.observer import StateEstimate
 from epiplan.feedback.timeline import PredictionModel
+from epiplan.model import graph
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
-from epiplan.simulation.symbolic import Buffered, Symbolic, as_function
-from epiplan.simulation.totals import SYMBOLIC, parabola_peak
+from epiplan.simulation.symbolic import StepLoop, Symbolic, as_function
+from epiplan.simulation.totals import SYMBOLIC, Accumulator
 
 
 class Accrual:
@@ -27,8 +28,8 @@ class Accrual:
             before, sums = timeline.kind.sym("before", row.numel()), timeline.kind.sym("sums", self.sums.size)
             parts = zip(totals, ca.vertsplit(sums, self._offsets), strict=True)
             added = ca.vertcat(*(self._added(total, sum_, x, p, row, before) for total, sum_ in parts))
-            outputs = [timeline.stepped(x, p, row)[0], ca.densify(added)]
-            self._step = Buffered(ca.Function("accrue", [x, sums, p, row, before], outputs, {"cse": True}))
+            later = ca.densify(ca.vertcat(timeline.stepped(x, p, row)[0], added))
+            self._steps = StepLoop(ca.Function("accrue", [ca.vertcat(x, sums), p, row, before], [later], {"cse": True}))
 
     def catch_up(self, estimate: StateEstimate) -> None:
         """Adds what has happened since the last estimate."""
@@ -40,30 +41,25 @@ class Accrual:
         return self._advance(estimate.x, estimate.p, estimate.index, index)
 
     def _advance(self, x: Array, p: Array, first: int, last: int) -> Array:
-        if not self.totals:
+        if not self.totals or last <= first:
             return self.sums
-        (state, so_far, parameters, row, before), rows = self._step.inputs, self._timeline.rows
-        state[:], so_far[:], parameters[:] = x, self.sums, p
-        for index in range(first, last):
-            row[:], before[:] = rows[index], self._timeline.row_before(index)
-            self._step.run()
-            state[:], so_far[:] = self._step.outputs
-        return so_far.copy()
+        rows = self._timeline.rows[first:last]
+        before = np.array([self._timeline.row_before(index) for index in range(first, last)])
+        return self._steps(np.append(x, self.sums), p, rows.T, before.T)[0][len(x) :, -1]
 
     def _added(
         self, total: Node, sum_: Symbolic, x: Symbolic, p: Symbolic, row: Symbolic, before: Symbolic
     ) -> Symbolic:
         timeline, how, t, h = self._timeline, total.data, row[-2], row[-1]
-        points = timeline.along(total.args, x, p, row)
-        values = [(point[0] != 0) * point[1] if how.kind == "duration" else point[0] for point in points]
-        curve = as_function(timeline.problem, total.args[:1], timeline.kind)
-        if how.kind == "peak":
-            new = ca.fmax(sum_, values[0] if len(values) == 1 else parabola_peak(*values, xp=SYMBOLIC))
-        elif how.kind == "final":
+        each = Accumulator(total, stepped=bool(timeline.problem.clock.step))
+        points = timeline.along([each.curve, each.weight or graph.constant(1.0)], x, p, row)
+        values, weights = zip(*points, strict=True)
+        curve = as_function(timeline.problem, [each.curve], timeline.kind)
+        if how.kind == "final":
             new = curve(*{**timeline.split(timeline.stepped(x, p, row)[0], p, row), "t": t + h}.values())
         elif how.kind == "variation":
             new = sum_ + ca.fabs(values[0] - curve(*timeline.split(x, p, before).values()))
         else:
-            new = sum_ + h * (values[0] if len(values) == 1 else (values[0] + 4 * values[1] + values[2]) / 6)
+            new = each.step(sum_, values, weights[len(points) // 2], t, h, SYMBOLIC)
         inside = (t > how.start - SAME_MOMENT) * (t < how.end - SAME_MOMENT)
         return ca.if_else(ca.repmat(inside, total.size), new, sum_)

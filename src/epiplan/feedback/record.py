@@ -1,11 +1,12 @@
 """The `decisions` of a result: a list for each thing that was known or chosen, with an entry for each decision."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from epiplan.feedback.steering import Steering, Step
+from epiplan.records.loop import DecisionLog, Prediction
+from epiplan.records.warning import ResultWarning
 
 _MOST_FORECASTS = 200
 _FORECAST_POINTS = 61
@@ -31,7 +32,7 @@ class DecisionRecorder:
         }
         self._columns = {key: np.zeros((len(self._times), len(names))) for key, names in self._names.items()}
         self._fallbacks: list[str | None] = []
-        self._forecasts: list[dict[str, Any]] = []
+        self._forecasts: list[Prediction] = []
         values = _FORECAST_POINTS * sum(len(self._names[key]) for key in ("states", "controls", "margins"))
         self._spacing = math.ceil(len(self._times) / min(_MOST_FORECASTS, max(_FORECAST_VALUES // values, 5)))
 
@@ -46,29 +47,27 @@ class DecisionRecorder:
         if row % self._spacing == 0:
             self._forecasts.append(self._steering.forecast(step, _FORECAST_POINTS))
 
-    def decisions(self) -> dict[str, Any]:
+    def decisions(self) -> DecisionLog:
         feedback, clock = self._feedback, self._feedback.problem.clock
-        dates = {"date": [clock.date(t).isoformat() for t in self._times.tolist()]} if clock.start else {}
-        return {
-            "controller": feedback.controller,
-            "horizon": feedback.horizon,
-            "delay": feedback.delay,
-            "anticipate": feedback.anticipate,
-            "lags": {name: report.lag for report in feedback.reports for name in report.names},
-            "t": self._times,
-            **dates,
+        dates = [clock.date(t).isoformat() for t in self._times.tolist()] if clock.start else None
+        return DecisionLog(
+            controller=feedback.controller,
+            horizon=feedback.horizon,
+            delay=feedback.delay,
+            anticipate=feedback.anticipate,
+            lags={name: report.lag for report in feedback.reports for name in report.names},
+            t=self._times,
+            date=dates,
             **{key: dict(zip(names, self._columns[key].T, strict=True)) for key, names in self._names.items()},
-            "fallback": self._fallbacks,
-            "forecasts": self._forecasts,
-        }
+            fallback=self._fallbacks,
+            forecasts=self._forecasts,
+        )
 
-    def warnings(self) -> list[dict[str, Any]]:
+    def warnings(self) -> list[ResultWarning]:
         warnings, clock = [], self._feedback.problem.clock
         for fallback, words in _FALLBACKS.items():
             if count := self._fallbacks.count(fallback):
                 at = float(self._times[self._fallbacks.index(fallback)])
                 message = f"In {count:,} of {len(self._times):,} decisions, first on {clock.when(at)}, {words}."
-                warnings.append(
-                    {"code": "fallback", "message": message, "fallback": fallback, "count": count, "at": at}
-                )
+                warnings.append(ResultWarning(code="fallback", message=message, fallback=fallback, count=count, at=at))
         return warnings

@@ -16,10 +16,10 @@ from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.least_violation import excess_aim
+from epiplan.optimize.nlp.least_violation import excess_aim, least_overrun_then_cost
 from epiplan.optimize.nlp.level import Level
 from epiplan.optimize.nlp.multiple_shooting import Shooting
-from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
+from epiplan.optimize.nlp.rollout import RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
 from epiplan.optimize.nlp.terms import Terms
@@ -80,7 +80,7 @@ class Resolver:
         return HorizonPlan(Schedule(grid.starts, np.round(controls, 12)), fallback)
 
     def _may_rest(self, situation: Situation, shares: Array) -> bool:
-        """Rest was best when no limit pressed. While it costs the same and none presses, it is best still."""
+        """True if the solve can be skipped: rest was optimal, it costs the same, and no constraint is active."""
         return self._resting_cost is not None and self._cost_of_rest(situation, shares) == self._resting_cost
 
     def _cost_of_rest(self, situation: Situation, shares: Array) -> float | None:
@@ -162,7 +162,7 @@ class Resolver:
         level, grid, engine = self._level, self._grid, self._engine(elastic=True)
         form = engine.formulation
         plans = [*starts.constant_plans(grid), *([] if decisions is None else [decisions])]
-        simple = min(map(level.rollout, plans), key=self._merit).decisions
+        simple = min(map(level.rollout, plans), key=level.standing).decisions
         aim = replace(excess_aim(level), row_high=self._bounds(form, 0 * shares, inside=0.0))
         point = self._descended(engine, level.start(engine, simple), aim)
         if not point.converged:
@@ -176,25 +176,17 @@ class Resolver:
         return self._within_excess(point, aim, shares).z[: grid.count], "least-breach" if self._strained else None
 
     def _within_excess(self, point: Point, aim: Aim, shares: Array) -> Point:
-        level, grid, engine = self._level, self._grid, self._engine(elastic=True)
-        form, paths = engine.formulation, self._terms.limit_paths
+        engine = self._engine(elastic=True)
+        form = engine.formulation
         excess = point.z[form.excess]
-        high, linear = form.high.copy(), np.zeros(len(form.low))
-        high[form.excess] = (
-            excess + shares + _INSIDE * self._moving + np.where(excess > TOLERANCE, _ROOM, TOLERANCE / 5)
-        )
-        linear[form.overrun] = level.weight(0.1) * grid.lengths[form.overrun_stage] / grid.times[-1]
-        linear[form.excess[paths:]] = level.weight(1.0)
-        aim = replace(aim, linear=linear, high=high, row_high=self._bounds(form, shares, inside=0.0))
-        if (second := self._descended(engine, point, aim)).converged:
-            point, high = second, high.copy()
-            high[form.overrun] = point.z[form.overrun] + np.where(
-                point.z[form.overrun] > TOLERANCE, _ROOM / 4, TOLERANCE / 2
-            )
-            high[form.excess[paths:]] = point.z[form.excess[paths:]] + TOLERANCE / 5
-            aim = replace(level.aim(engine, self._cost_size), high=high, row_high=aim.row_high)
-            point = third if (third := self._descended(engine, point, aim)).converged else point
-        return point
+        most = excess + shares + _INSIDE * self._moving + np.where(excess > TOLERANCE, _ROOM, TOLERANCE / 5)
+
+        def solve(start: Point, aim: Aim) -> tuple[Point, Aim] | None:
+            found = self._descended(engine, start, aim)
+            return (found, aim) if found.converged else None
+
+        aim = replace(aim, row_high=self._bounds(form, shares, inside=0.0))
+        return least_overrun_then_cost(self._level, point, aim, most, self._cost_size, solve)
 
     def _descended(self, engine: Engine, start: Point, aim: Aim) -> Point:
         nearness: Nearness
@@ -203,9 +195,6 @@ class Resolver:
             if point.converged:
                 return self._level.sharpen(engine, point, aim)[0]
         return point
-
-    def _merit(self, rollout: Rollout) -> tuple[float, float]:
-        return round(self._level.breach(rollout), 6), float(np.nan_to_num(rollout.cost, nan=np.inf))
 
     def _rounded(self, decisions: Array) -> Array:
         """An interior-point method stops short of the bounds. A trifle is dropped if that does no harm."""

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from epiplan.feedback.threshold import Threshold
 from epiplan.feedback.timeline import PredictionModel
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
+from epiplan.records.loop import Prediction
 from epiplan.scenario.feedback import Feedback
 
 _CAUTION = 1.6
@@ -64,7 +64,7 @@ class Steering:
             raise SolverError(message, "Check its flows, and that the reports are in the model's units.")
         return Step(reports, estimate, self._law.step(estimate))
 
-    def forecast(self, step: Step, most_points: int | None = None) -> dict[str, Any]:
+    def forecast(self, step: Step, most_points: int | None = None) -> Prediction:
         """What the latest decision foresaw: the left side of each every-moment limit, the states and the controls."""
         timeline, problem, estimate = self._timeline, self.feedback.problem, step.estimate
         rows = step.choice.rows()
@@ -74,15 +74,13 @@ class Steering:
             rows, states = rows[kept], states[:, kept]
         inputs = timeline.inputs(states, estimate.p, rows)
         sides = zip(self._limits, self._sides(None, **inputs), strict=True)
-        return {
-            "made": estimate.t,
-            "t": inputs["t"][0],
-            "limits": {
-                name: row for limit, left in sides for name, row in zip(limit.names, np.array(left), strict=True)
-            },
-            "states": dict(zip(problem.model.state_names, np.array(self._visible(None, **inputs)[0]), strict=True)),
-            "controls": dict(zip(problem.control_names, inputs["u"], strict=True)),
-        }
+        return Prediction(
+            made=estimate.t,
+            t=inputs["t"][0],
+            limits={name: row for limit, left in sides for name, row in zip(limit.names, np.array(left), strict=True)},
+            states=dict(zip(problem.model.state_names, np.array(self._visible(None, **inputs)[0]), strict=True)),
+            controls=dict(zip(problem.control_names, inputs["u"], strict=True)),
+        )
 
 
 def _parameter_spread(feedback: Feedback) -> Array:

@@ -1,6 +1,5 @@
 """The controller's own model on one grid of steps, with the decisions taken so far written into it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from epiplan.model.graph import INPUTS, Array, Node
 from epiplan.model.problem import Problem
 from epiplan.scenario.feedback import Feedback
 from epiplan.simulation.stepping import choose_stepping, step_function
-from epiplan.simulation.symbolic import Buffered, Symbolic, as_function
+from epiplan.simulation.symbolic import StepLoop, Symbolic, as_function
 
 _ACCURACY = 3e-6
 _FINER = 3  # than a solver's steps, which takes the error well below a limit's tolerance
@@ -42,7 +41,7 @@ class PredictionModel:
         self._method = step_function(problem, self.stepping.method)
         self.kind = ca.SX if self._method.is_a("SXFunction") else ca.MX
         x, p, row = self.symbols()
-        self._step = Buffered(ca.Function("step", [x, p, row], [self.stepped(x, p, row)[0]]))
+        self._steps = StepLoop(ca.Function("step", [x, p, row], [self.stepped(x, p, row)[0]]))
 
     def _grid(self) -> Array:
         feedback, problem = self.feedback, self.problem
@@ -84,13 +83,7 @@ class PredictionModel:
 
     def path(self, x: Array, p: Array, rows: Array) -> Array:
         """The state at the start of each of `rows`, one a column."""
-        (state, parameters, row), (later,) = self._step.inputs, self._step.outputs
-        states = np.empty((len(rows), len(x)))
-        states[0], parameters[:] = x, p
-        for index in range(len(rows) - 1):
-            state[:], row[:] = states[index], rows[index]
-            states[index + 1] = later if self._step.run() else math.nan
-        return states.T
+        return np.column_stack([x, self._steps(x, p, rows[:-1].T)[0]])
 
     def inputs(self, states: Array, p: Array, rows: Array) -> dict[str, Array]:
         """For a Program to read curves along a path."""
@@ -102,7 +95,7 @@ class PredictionModel:
         model, symbol = self.problem.model, self.kind.sym
         return symbol("x", model.initial.size), symbol("p", len(model.nominal)), symbol("row", self.rows.shape[1])
 
-    def split(self, x: Symbolic, p: Symbolic, row: Symbolic) -> dict[str, Any]:
+    def split(self, x: Symbolic, p: Symbolic, row: Symbolic) -> dict[str, Symbolic]:
         """The INPUTS at the start of a step, as symbols."""
         u, w, t, _ = ca.vertsplit(row, [0, self.controls, row.numel() - 2, row.numel() - 1, row.numel()])
         return dict(zip(INPUTS, (x, u, p, w, t), strict=True))

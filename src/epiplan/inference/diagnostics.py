@@ -1,13 +1,13 @@
 """Warnings about a fit: what the data cannot tell, and where the model does not match them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from epiplan.inference.estimate import Estimate
 from epiplan.inference.laplace import triangle
 from epiplan.model.graph import Array
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.fit import FitSpec
 from epiplan.words import amount, listing
 
@@ -16,14 +16,14 @@ _ENTANGLED = 30.0
 _INSEPARABLE = 1e4
 
 
-def doubts(spec: FitSpec, estimate: Estimate) -> list[dict[str, Any]]:
+def diagnostics(spec: FitSpec, estimate: Estimate) -> list[ResultWarning]:
     return [*_unidentified(spec, estimate), *_at_bounds(spec, estimate), *_misfits(spec, estimate)]
 
 
-def _unidentified(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]:
-    def warning(which: Array, message: str) -> dict[str, Any]:
+def _unidentified(spec: FitSpec, estimate: Estimate) -> Iterator[ResultWarning]:
+    def warning(which: Array, message: str) -> ResultWarning:
         names = [name for name, chosen in zip(spec.names, which, strict=True) if chosen]
-        return {"code": "unidentified", "message": message.format(listing(names)), "parameters": names}
+        return ResultWarning(code="unidentified", message=message.format(listing(names)), parameters=names)
 
     low, high = estimate.ends
     widening = _widening(estimate.laplace.weighted)
@@ -53,7 +53,7 @@ def _partners(root: Array, chosen: Array) -> Array:
     return (np.abs(directions @ directions[chosen].T) > 0.95).any(axis=1)
 
 
-def _at_bounds(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]:
+def _at_bounds(spec: FitSpec, estimate: Estimate) -> Iterator[ResultWarning]:
     for name, z, value, width in zip(
         spec.names, estimate.best.z, estimate.values, np.ptp(estimate.ends, axis=0), strict=True
     ):
@@ -61,10 +61,10 @@ def _at_bounds(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]:
             message = (
                 f"{name} is at its {'max' if z else 'min'}, {amount(value)}. Widen its range if it can lie beyond."
             )
-            yield {"code": "bound", "message": message, "parameters": [name]}
+            yield ResultWarning(code="bound", message=message, parameters=[name])
 
 
-def _misfits(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]:
+def _misfits(spec: FitSpec, estimate: Estimate) -> Iterator[ResultWarning]:
     likelihood, score = estimate.likelihood, estimate.score
     for series, part in zip(spec.series, likelihood.parts, strict=True):
         residuals, freedom = score.residuals[part.used], likelihood.freedom(part)
@@ -83,7 +83,7 @@ def _misfits(spec: FitSpec, estimate: Estimate) -> Iterator[dict[str, Any]]:
             message += "so the intervals are too narrow. Look at the residuals for a change that the model lacks."
         else:
             continue
-        yield {"code": "misfit", "message": message, "series": series.name}
+        yield ResultWarning(code="misfit", message=message, series=series.name)
 
 
 def _in_runs(residuals: Array, observed: Array, means: Array) -> bool:

@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from epiplan.inference.laplace import triangle
 from epiplan.model.graph import Array
+from epiplan.records.record import Json
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import move_files, to_toml
 from epiplan.words import amount
@@ -42,7 +42,7 @@ def frozen(
     return "".join(f"# {line}\n" for line in comments) + ("\n" if comments else "") + to_toml(data)
 
 
-def _keep_doubt(data: dict[str, Any], ranges: Mapping[str, Mapping[str, float]], draws: Array) -> list[str]:
+def _keep_doubt(data: Json, ranges: Mapping[str, Mapping[str, float]], draws: Array) -> list[str]:
     """Writes each fitted parameter as its estimate plus shared normal errors, which are 0 outside [uncertainty]."""
     parameters, names = data["parameters"], list(ranges)
     uncertain = data["uncertainty"].setdefault("parameters", {})

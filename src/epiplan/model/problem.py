@@ -140,4 +140,4 @@ class Plan:
     choices: Mapping[str, Any] = field(default_factory=dict)
     prices: Mapping[str, float] = field(default_factory=dict)
     alternatives: tuple["Plan", ...] = ()
-    warnings: tuple[Mapping[str, Any], ...] = ()
+    warnings: tuple[Mapping[str, object], ...] = ()

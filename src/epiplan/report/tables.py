@@ -11,7 +11,7 @@ import numpy as np
 
 from epiplan.errors import InputError
 from epiplan.records.forecast import hubverse_rows
-from epiplan.records.record import plain
+from epiplan.records.record import Json, plain
 from epiplan.report.wording.assumptions import assumptions
 from epiplan.report.wording.calendar import on_one_grid
 from epiplan.report.wording.terms import Content, clock_of
@@ -46,11 +46,11 @@ def runs_table(result: Content) -> Table:
     return table
 
 
-def _setting(run: Content) -> dict[str, Any]:
+def _setting(run: Content) -> Json:
     return {name: json.dumps(value) if isinstance(value, list | dict) else value for name, value in run["set"].items()}
 
 
-def _outcome(run: Content) -> dict[str, Any]:
+def _outcome(run: Content) -> Json:
     planned = {"optimality": run.get("optimality")} if run.get("command") == "plan" else {}
     return {"status": run["status"], **planned, "objective": run.get("objective")}
 
@@ -59,7 +59,7 @@ def _figures(run: Content) -> Mapping[str, Any]:
     return run.get("figures", {})
 
 
-def _limits(run: Content) -> dict[str, Any]:
+def _limits(run: Content) -> Json:
     return {
         f"{name} {key}": entry[key]
         for name, entry in run.get("limits", {}).items()
@@ -68,7 +68,7 @@ def _limits(run: Content) -> dict[str, Any]:
     }
 
 
-def _differences(run: Content) -> dict[str, Any]:
+def _differences(run: Content) -> Json:
     differences = run.get("differences")
     if not differences:
         return {}

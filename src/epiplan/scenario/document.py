@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from epiplan.errors import InputError, Place, suggest
+from epiplan.records.record import Json
 
 KeyPath = tuple[str | int, ...]
 
@@ -58,7 +59,7 @@ class Origin:
 class Document:
     """`origins` maps the start of a key path to where that part came from."""
 
-    data: dict[str, Any]
+    data: Json
     origins: dict[KeyPath, Origin] = field(default_factory=dict)
 
     @property
@@ -96,7 +97,7 @@ class Entry:
     def is_list(self) -> bool:
         return isinstance(self.value, list)
 
-    def _table(self) -> dict[str, Any]:
+    def _table(self) -> Json:
         if self and not self.is_table:
             raise self.mismatch("a table of keys")
         return self.value or {}

@@ -7,6 +7,7 @@ from epiplan.model.draws import Uncertainty
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
 from epiplan.words import amount
@@ -49,7 +50,7 @@ def check_draws(scenario: Scenario, uncertainty: Uncertainty, lines: list[int]) 
             warnings.append(f"The series show {name} = {nominal[row]:g}, which lies outside {distribution}.")
     if uncertainty.table:
         warnings += _check_rows(table["file"], problem, uncertainty, lines)
-    return [{"code": "range", "message": message} for message in warnings]
+    return [ResultWarning(code="range", message=message) for message in warnings]
 
 
 def _unread(problem: Problem) -> list[str]:
@@ -121,4 +122,8 @@ def check_head_counts(problem: Problem, entry: Entry) -> list[dict[str, str]]:
         raise entry.error(f"events need head counts, but {found} of {amount(start.sum())} in all", hint)
     if parts.max() <= 1e-6:
         return []
-    return [{"code": "range", "message": f"{found}. Events round such values up or down by chance, keeping the total."}]
+    return [
+        ResultWarning(
+            code="range", message=f"{found}. Events round such values up or down by chance, keeping the total."
+        )
+    ]

@@ -13,6 +13,7 @@ from epiplan.model.groups import Groupings, Quantity
 from epiplan.model.model import OUTSIDE, Flow, Supply, Transfer
 from epiplan.model.schedule import Schedule
 from epiplan.model.states import Block
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.additions import Additions, read_additions
 from epiplan.scenario.document import Entry
@@ -213,7 +214,7 @@ class DynamicsReader:
         for own in totals.values():
             name = min(own, key=own.__getitem__)
             message = f"{name} starts below zero, at {own[name]:g}. Check its value in [compartments]."
-            scope.warnings.append({"code": "negative", "message": message})
+            scope.warnings.append(ResultWarning(code="negative", message=message))
         return graph.stack([nodes[block] for block in scope.states.blocks])
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epiplan.model import groups
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.distributions import Distribution, read_distributions
 from epiplan.scenario.document import Entry
@@ -45,7 +46,7 @@ def read_unknowns(entry: Entry, scenario: Scenario, warnings: list[dict[str, str
         inside = float(np.clip(start, low, high))
         if inside != start:
             message = f"{name} is {start:g}, outside its range in [fit.parameters]; the fit starts from {inside:g}."
-            warnings.append({"code": "bound", "message": message})
+            warnings.append(ResultWarning(code="bound", message=message))
         unknowns.append(Unknown(name, low, high, inside, prior))
     return unknowns
 

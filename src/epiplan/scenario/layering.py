@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from epiplan.errors import InputError, Place, suggest
+from epiplan.records.record import Json
 from epiplan.scenario.document import Document, Entry, KeyPath, Origin
 from epiplan.scenario.files import BUILT_IN, Files, beside
 from epiplan.scenario.keys import SCENARIO
@@ -78,7 +79,7 @@ def _same_key(table: Mapping[str, Any], path: KeyPath) -> str:
     return next((known for known in table if "".join(known.split()) == "".join(key.split())), key)
 
 
-def _lay(merged: Document, table: dict[str, Any], entry: Entry) -> None:
+def _lay(merged: Document, table: Json, entry: Entry) -> None:
     key, origin = _same_key(table, entry.path), entry.document.origin(entry.path)
     if key != entry.key and merged.origin((*entry.path[:-1], key)) is origin:
         raise entry.error(f'this flow is already given as "{key}"', "Keep one key, with the terms in a list.")
@@ -140,7 +141,7 @@ def full_path(data: Mapping[str, Any], name: str) -> tuple[str, ...]:
     return path
 
 
-def _set(data: dict[str, Any], path: tuple[str, ...], value: Any, place: Place) -> None:
+def _set(data: Json, path: tuple[str, ...], value: Any, place: Place) -> None:
     table: Any = data
     for depth, key in enumerate(path[:-1], 1):
         if isinstance(table, list):

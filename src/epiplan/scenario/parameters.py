@@ -12,6 +12,7 @@ from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array, Node
 from epiplan.model.groups import Grouping, Groupings, Quantity
 from epiplan.model.schedule import Schedule
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.drift import with_drift
@@ -55,7 +56,9 @@ def _note_if_idle(entry: Entry, table: Entry, scope: Scope) -> None:
     """An override that nothing mentions is likely to be misspelt."""
     if len(re.findall(rf"\b{re.escape(entry.key)}\b", str(entry.document.data))) < 2:
         hint = suggest(entry.key, [name for name in table.value if name != entry.key], "parameters")
-        scope.warnings.append({"code": "unused", "message": f"'{entry.key}' is set, but nothing uses it. {hint}"})
+        scope.warnings.append(
+            ResultWarning(code="unused", message=f"'{entry.key}' is set, but nothing uses it. {hint}")
+        )
 
 
 def _parameter(entry: Entry, scope: Scope) -> Quantity:

@@ -3,7 +3,6 @@
 import datetime as dt
 import json
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,8 @@ from epiplan.model.control import Control
 from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
+from epiplan.records.record import Json
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 from epiplan.scenario.tables import as_moments, column_of, open_table
@@ -47,7 +48,7 @@ def read_schedule(entry: Entry, problem: Problem, scope: Scope) -> Schedule:
     if missing:
         others = f" It has {', '.join(strangers[:5])}." if strangers else ""
         message = f"{entry['file'].value} has no course for {', '.join(missing[:5])}, which stays at rest.{others}"
-        scope.warnings.append({"code": "data", "message": message})
+        scope.warnings.append(ResultWarning(code="data", message=message))
     rests = [problem.rest.rows([row]) for row in range(len(names))]
     schedule = Schedule.stack([_schedule(found[n], r) if n in found else r for n, r in zip(names, rests, strict=True)])
     for control in problem.controls:
@@ -90,7 +91,7 @@ def _is_result(entry: Entry) -> bool:
     return entry["file"].text().lower().endswith(".json")
 
 
-def _result(entry: Entry, scope: Scope) -> dict[str, Any]:
+def _result(entry: Entry, scope: Scope) -> Json:
     name = entry["file"].text()
     try:
         result = json.loads(scope.files.read(name))

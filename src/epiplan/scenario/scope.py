@@ -20,6 +20,7 @@ from epiplan.model.parser import parse
 from epiplan.model.schedule import Schedule
 from epiplan.model.states import REPORT, StateVector
 from epiplan.records.about import Label
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import Files
 from epiplan.scenario.switches import time_switches
@@ -171,7 +172,9 @@ class Scope:
         truth = time_switches(node, self.reach)
         if node.op == "==" and not truth.values.any():
             message = "A test of t with == lasts no time, so it has no effect. Give a period: t >= 30 and t < 31."
-            self.warnings += [each for each in [{"code": "unused", "message": message}] if each not in self.warnings]
+            self.warnings += [
+                each for each in [ResultWarning(code="unused", message=message)] if each not in self.warnings
+            ]
         return self.hold(truth)
 
     def hold(self, schedule: Schedule) -> Node:

@@ -9,6 +9,7 @@ from epiplan.model import graph, groups
 from epiplan.model.clock import DAYS_IN, SAME_MOMENT, Clock
 from epiplan.model.graph import INPUTS, Array, Node
 from epiplan.records.about import Label
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.exposure import learned_completeness, weekday_factors
@@ -192,4 +193,4 @@ def _check_freshness(entry: Entry, found: list[Series], scope: Scope) -> None:
         message = f"end on {when}, over two periods before today, {clock.when(clock.today)}. Look for a newer file."
     else:
         return
-    scope.warnings.append({"code": "stale", "message": opening + message, "series": entry.key})
+    scope.warnings.append(ResultWarning(code="stale", message=opening + message, series=entry.key))

@@ -6,6 +6,7 @@ import numpy as np
 
 from epiplan.model.clock import DAYS_IN
 from epiplan.model.graph import Array
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scope import Scope
 
@@ -65,4 +66,4 @@ def as_moments(times: Array, entry: Entry, scope: Scope) -> Array:
 
 
 def note_warnings(doubts: tuple[str, ...], scope: Scope) -> None:
-    scope.warnings += [{"code": "data", "message": doubt} for doubt in doubts]
+    scope.warnings += [ResultWarning(code="data", message=doubt) for doubt in doubts]

@@ -9,6 +9,7 @@ from epiplan.model.draws import Uncertainty, draws_needed
 from epiplan.model.drift import Drift
 from epiplan.model.graph import Array
 from epiplan.model.problem import Limit, Problem
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.distributions import Distribution, read_distributions
 from epiplan.scenario.document import Entry
@@ -135,4 +136,4 @@ def _warnings(scenario: Scenario, uncertainty: Uncertainty, ignored: list[str]) 
         messages.append(f"The draws of {listing(both)} come from the fit, not from [uncertainty].")
     if not (uncertainty.names or uncertainty.events or root["fit"] or root["feedback"]):
         messages.append("Nothing is uncertain: [uncertainty] has no parameters, file or events.")
-    return [{"code": "data", "message": message} for message in messages]
+    return [ResultWarning(code="data", message=message) for message in messages]

@@ -143,26 +143,34 @@ class Buffered:
 
 
 class StepLoop:
-    """Repeats a CasADi step along one run. The step's first argument and first result are the state."""
+    """Repeats a CasADi step along one run. The step's first argument and first result are the state.
 
-    def __init__(self, step: ca.Function, count: int) -> None:
-        self._joined = step.is_a("SXFunction") and step.n_instructions() < _WORTH_JOINING
+    If the `count` of steps is always the same, small ones are joined into one call.
+    """
+
+    def __init__(self, step: ca.Function, count: int = 0) -> None:
+        self._joined = count > 0 and step.is_a("SXFunction") and step.n_instructions() < _WORTH_JOINING
         self._run = Buffered(step.mapaccum(count) if self._joined else step)
-        self._count = count
 
     def __call__(self, x: Array, *inputs: Array) -> list[Array]:
-        """Each of the step's results. They and `inputs` have a column a step."""
+        """Each of the step's results, with a column a step. So have `inputs`; unless joined, a vector serves all."""
         run = self._run
         if self._joined:
             return run(x, *inputs)
-        results = [np.full((self._count, len(each)), np.nan) for each in run.outputs]
-        run.inputs[0][:] = np.ravel(x)
-        for step in range(self._count):
-            for target, values in zip(run.inputs[1:], inputs, strict=True):
-                target[:] = values[:, step]
+        changing = []
+        for target, values in zip(run.inputs, (np.ravel(x), *inputs), strict=True):
+            if values.ndim == 1:
+                target[:] = values
+            else:
+                changing.append((target, values.T))
+        results = [(np.full((len(changing[0][1]), len(each)), np.nan), each) for each in run.outputs]
+        state, later = run.inputs[0], run.outputs[0]
+        for step in range(len(changing[0][1])):
+            for target, values in changing:
+                target[:] = values[step]
             if not run.run():
                 break
-            for result, values in zip(results, run.outputs, strict=True):
+            for result, values in results:
                 result[step] = values
-            run.inputs[0][:] = run.outputs[0]
-        return [each.T for each in results]
+            state[:] = later
+        return [result.T for result, _ in results]

@@ -16,7 +16,7 @@ from epiplan.model.graph import Array
 from epiplan.records.about import Provenance
 from epiplan.records.forecast import BacktestScores, MeanScore, SeriesForecast
 from epiplan.records.record import Json
-from epiplan.records.warning import most_serious_first
+from epiplan.records.warning import ResultWarning, most_serious_first
 from epiplan.results.result import BacktestResult
 from epiplan.scenario.document import Document, Entry, Origin
 from epiplan.scenario.fit import FitSpec, origins_wanted, read_fit
@@ -27,7 +27,7 @@ from epiplan.studies.runs.dispatch import run_all
 from epiplan.studies.runs.job import Packer
 from epiplan.studies.runs.journal import Resume
 from epiplan.verify.about import about
-from epiplan.words import counted
+from epiplan.words import counted, sides
 
 _LEAST_ROWS, _LEAST_DAYS = 4, 21  # of data before the first origin that nobody asked for
 _MOST_ORIGINS = 5000
@@ -81,7 +81,11 @@ def backtest(
             None if failures else "Give an earlier --from.",
         )
     failed = (
-        [{"code": "data", "message": f"No forecast could be made at {counted(len(failures), 'origin')}. {failures[0]}"}]
+        [
+            ResultWarning(
+                code="data", message=f"No forecast could be made at {counted(len(failures), 'origin')}. {failures[0]}"
+            )
+        ]
         if failures
         else []
     )
@@ -117,7 +121,7 @@ def track_record(scenario: Scenario) -> Json:
             if origins and progress.seconds_left() <= 0
             else "The data are too short to score past forecasts"
         )
-        return {"warnings": [{"code": "unchecked", "message": f"{why}, so this one has no track record."}]}
+        return {"warnings": [ResultWarning(code="unchecked", message=f"{why}, so this one has no track record.")]}
     return {"track_record": scores, "warnings": _uncalibrated(scores)}
 
 
@@ -132,7 +136,7 @@ def _uncalibrated(scores: BacktestScores) -> list[Json]:
         f"Past forecasts have not earned trust: in {counted(scores.origins, 'round')}, {' and '.join(faults)}. The "
         "risks may be wrong."
     )
-    return [{"code": "uncalibrated", "message": message}] if faults else []
+    return [ResultWarning(code="uncalibrated", message=message)] if faults else []
 
 
 def _origins(spec: FitSpec, flags: Entry) -> Array:
@@ -226,7 +230,7 @@ def scores_of(found: Sequence[SeriesForecast], scenario: Scenario) -> BacktestSc
 
     curves = {}
     for limit in scenario.problem.limits:
-        left = "".join(limit.rule.replace(">=", "<=").split("<=")[0].split())
+        left = sides(limit.rule)[0].replace(" ", "")
         for name in (name for name in set(target.tolist()) if left == f"reported({name})" and not limit.right.reads):
             bounds = dict(
                 zip((entry.partition("[")[2][:-1] or "all" for entry in limit.names), limit.right.data, strict=True)

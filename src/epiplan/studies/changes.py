@@ -8,7 +8,7 @@ from epiplan.inference.scores import covered, rank
 from epiplan.records.decision import Changes
 from epiplan.records.forecast import LEVELS
 from epiplan.records.record import Json, plain
-from epiplan.records.warning import most_serious_first
+from epiplan.records.warning import ResultWarning, most_serious_first
 from epiplan.results.result import PlanResult, Result
 from epiplan.words import amount, counted, listing
 
@@ -47,10 +47,10 @@ def with_changes(result: PlanResult, earlier: Result) -> PlanResult:
         forecast=landed,
     )
     stale = [
-        {
-            "code": "stale",
-            "message": "No row of the data is new since the earlier result. Check that the file was replaced.",
-        }
+        ResultWarning(
+            code="stale",
+            message="No row of the data is new since the earlier result. Check that the file was replaced.",
+        )
     ]
     return result.updated(
         changes=changes,

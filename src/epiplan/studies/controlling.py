@@ -13,6 +13,7 @@ from epiplan.feedback.loop import run_loop
 from epiplan.feedback.steering import Steering
 from epiplan.feedback.world import World
 from epiplan.model.draws import Uncertainty
+from epiplan.records.record import Json
 from epiplan.results.result import ControlResult
 from epiplan.scenario.feedback import read_controller
 from epiplan.scenario.scenario import DateLike, Scenario, ScenarioLike, load
@@ -92,7 +93,7 @@ class Decision:
     estimate: dict[str, float]
     margins: dict[str, float]
     fallback: str | None
-    forecast: dict[str, Any] = field(repr=False)
+    forecast: Json = field(repr=False)
 
 
 class Controller:

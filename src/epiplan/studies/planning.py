@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from epiplan import progress
 from epiplan.errors import InputError
 from epiplan.optimize.choosing import solve
+from epiplan.records.warning import ResultWarning
 from epiplan.results.opening import opened
 from epiplan.results.result import PlanResult
 from epiplan.scenario.scenario import DateLike, ScenarioLike, load
@@ -58,7 +59,7 @@ def plan(
                 "`plan` leaves [feedback] aside: this is the best plan for one who knows the model. `control` runs "
                 "the loop."
             )
-            prepared = replace(prepared, extras=prepared.keys(warnings=[{"code": "unused", "message": message}]))
+            prepared = replace(prepared, extras=prepared.keys(warnings=[ResultWarning(code="unused", message=message)]))
         result, course = planned(prepared, explain)
         if prepared.spec and scenario.uncertain:
             from epiplan.studies.weekly import with_forecast_and_record

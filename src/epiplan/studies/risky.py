@@ -16,6 +16,7 @@ from epiplan.optimize.chance.successive_halving import strongest
 from epiplan.optimize.chance.training import Proposal
 from epiplan.policies.discrete import discrete_laws
 from epiplan.records.record import Json
+from epiplan.records.warning import ResultWarning
 from epiplan.results.result import PlanResult, RunResult
 from epiplan.simulation.closed_loop import Course
 from epiplan.studies.preparing import Prepared
@@ -27,6 +28,7 @@ from epiplan.verify.risk import Assessment, Examiner
 from epiplan.verify.risk_bands import PERCENTILES
 from epiplan.verify.risk_diagnosis import diagnosis, shortfall
 from epiplan.verify.warnings import rebound
+from epiplan.words import sides
 
 if TYPE_CHECKING:
     from epiplan.inference.filtering.posterior import Posterior
@@ -71,7 +73,7 @@ def plan_under_risk(
     keys["warnings"] += [] if prepared.scenario.root["time"]["ahead"] else rebound(shown)
     if cut_short:
         message = "Time ran out, so this is the best plan that was found until then."
-        keys["warnings"].append({"code": "search", "message": message})
+        keys["warnings"].append(ResultWarning(code="search", message=message))
     if prepared.posterior:  # one central run says little of a fitted future
         resting, keys["baseline_limit_bands"] = examiner.at_rest(proposal.plan.schedule)
     else:
@@ -82,7 +84,7 @@ def plan_under_risk(
         and not resting.risk.any()
     ):
         keys["warnings"].append(
-            {"code": "idle", "message": "The rule fires in none of the futures: no measures are needed."}
+            ResultWarning(code="idle", message="The rule fires in none of the futures: no measures are needed.")
         )
     if not assessment.holds.all():
         keys["diagnosis"] = diagnosis(assessment, expected_to_hold=proposal.trial.holds)
@@ -121,23 +123,20 @@ def _fill_past(posterior: "Posterior", shown: Verdict, keys: Json) -> list[str]:
     from epiplan.inference.filtering.report import past_bands
 
     run, begins = shown.run, shown.run.problem.model.begins
-    (cuts, past), central, sides = (
-        past_bands(posterior, np.array(list(PERCENTILES.values()))),
-        series(run),
-        limit_series(run),
-    )
+    cuts, past = past_bands(posterior, np.array(list(PERCENTILES.values())))
+    central, limited = series(run), limit_series(run)
     curves = (entry for name, each in run.problem.model.curves.items() for entry in each.names(name))
     unknown = [name for name in curves if name not in past or not np.isfinite(past[name]).all()]
     central |= {name: np.full(len(central["t"]), np.nan) for name in unknown}
     lefts = {
-        entry: "".join(limit.rule.replace(">=", "<=").split("<=")[0].split()) + entry.removeprefix(limit.name)
+        entry: sides(limit.rule)[0].replace(" ", "") + entry.removeprefix(limit.name)
         for limit in run.problem.limits
         for entry in limit.names
     }
     for key, times, fallback, source in (
         ("bands", central["t"], central, {}),
-        ("limit_bands", sides.t, sides.left, lefts),
-        ("baseline_limit_bands", sides.t, sides.left, lefts),
+        ("limit_bands", limited.t, limited.left, lefts),
+        ("baseline_limit_bands", limited.t, limited.left, lefts),
     ):
         earlier = times < begins - SAME_MOMENT
         for name, band in keys.get(key, {}).items():

@@ -12,6 +12,7 @@ from epiplan.model.clock import edges
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.policies.discrete import discrete_laws
+from epiplan.records.warning import ResultWarning
 from epiplan.results.result import Result, SimulateResult
 from epiplan.scenario.document import Document, Origin
 from epiplan.scenario.files import Files
@@ -63,7 +64,7 @@ def _rewritten_past(prepared: Prepared, schedule: Schedule) -> tuple[dict[str, s
         f"{clock.when(max(clock.today, last))}, let its first row begin then. What really took effect belongs in the "
         "control's `enacted`."
     )
-    return ({"code": "past", "message": message},)
+    return (ResultWarning(code="past", message=message),)
 
 
 def _stated(problem: Problem) -> Plan:

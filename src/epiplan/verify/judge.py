@@ -11,6 +11,7 @@ from epiplan.errors import SolverError
 from epiplan.model import graph
 from epiplan.model.graph import Array, Node
 from epiplan.model.problem import TOLERANCE, Limit, Plan, Problem
+from epiplan.model.ranking import Standing
 from epiplan.model.schedule import Schedule
 from epiplan.verify.run import Run
 from epiplan.verify.smooth_run import SmoothRun
@@ -101,16 +102,12 @@ class Verdict:
         """The least margin of any limit, as a share of its size."""
         return min((-float(each.relative.max()) for each in self.checks), default=math.inf)
 
+    @property
+    def standing(self) -> Standing:
+        return Standing(self.breach, self.overrun, self.cost)
+
     def beats(self, other: "Verdict") -> bool:
-        """Holding comes first; then the least breach, the least overrun and the best objective."""
-        if self.holds != other.holds:
-            return self.holds
-        if not self.holds:
-            if abs(self.breach - other.breach) > 1e-5:
-                return self.breach < other.breach
-            if not math.isclose(self.overrun, other.overrun, rel_tol=1e-3):
-                return self.overrun < other.overrun
-        return self.cost < other.cost
+        return self.standing.beats(other.standing)
 
 
 @lru_cache(maxsize=1)

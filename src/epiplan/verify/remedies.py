@@ -8,7 +8,7 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.model.problem import Limit
 from epiplan.records.reasons import Remedy
-from epiplan.words import amount, listing
+from epiplan.words import amount, listing, sides
 
 MARGIN = 2e-3  # of a limit's size: room for a search to find the plan again
 TIMED_OUT = (
@@ -27,7 +27,7 @@ def outward(value: float, sign: float, digits: int = 4) -> float:
 def loosened(limit: Limit, excess: Array, size: Array) -> Remedy:
     """The limit moved by the greatest of its groups' `excess`, and a margin."""
     shift, operator = max(float(np.max(excess + MARGIN * size)), 0.0), "<=" if limit.sign > 0 else ">="
-    left, right = (" ".join(side.split()) for side in limit.rule.split(operator))
+    left, right = sides(limit.rule)
     verb, key = "raise" if limit.sign > 0 else "lower", f"limits.{limit.name}.rule"
     for side, sign in ((limit.right, limit.sign), (limit.left, -limit.sign)):
         if side.op == "constant" and not np.ptp(side.data):

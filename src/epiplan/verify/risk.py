@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.records.outcome import Figures
-from epiplan.records.record import plain
+from epiplan.records.record import Json, plain
+from epiplan.records.risk import Band
+from epiplan.records.warning import ResultWarning
 from epiplan.simulation.closed_loop import Course
 from epiplan.simulation.ensemble import Ensemble, Outcomes
 from epiplan.verify.risk_bands import PERCENTILES, Bands, percentiles
@@ -71,7 +72,7 @@ class Assessment:
         with np.errstate(invalid="ignore"):
             return _spreads(list(self.figures), self.outcomes.extras - other.outcomes.extras)
 
-    def limits(self) -> dict[str, dict[str, Any]]:
+    def limits(self) -> dict[str, Json]:
         names = [name for limit in self.problem.limits for name in limit.names]
         columns = (self.holds, self.risk, self.bound, allowed_risks(self.problem, self.uncertainty))
         rows = zip(names, *(column.tolist() for column in columns), strict=True)
@@ -90,7 +91,7 @@ class Examiner:
         self._ensemble = Ensemble(problem, self._draws, [figure.node for figure in problem.figures.values()])
         self.replayed, self._agreed = 0, True
 
-    def at_rest(self, shown: Schedule) -> tuple[Assessment, dict[str, Any]]:
+    def at_rest(self, shown: Schedule) -> tuple[Assessment, dict[str, Band]]:
         """The assessment with the controls at rest, and the bands of its limits."""
         bands = Bands(self._problem, shown, min(len(self._draws), _RESTING_BAND_DRAWS))
         assessment = self.assess(self._problem.rest, bands, replayed=False)
@@ -117,7 +118,7 @@ class Examiner:
             ensemble.refine()
         return Assessment(self._problem, self._uncertainty, outcomes)
 
-    def report(self, course: Course, shown: Schedule) -> tuple[Assessment, dict[str, Any]]:
+    def report(self, course: Course, shown: Schedule) -> tuple[Assessment, Json]:
         """The assessment, and its keys for a result whose series follow the schedule `shown`."""
         uncertainty, bands = self._uncertainty, Bands(self._problem, shown, len(self._draws))
         assessment = self.assess(course, bands)
@@ -142,33 +143,33 @@ class Examiner:
         }
         return assessment, {**keys, "seed": uncertainty.seed, "warnings": self._warnings(assessment.outcomes)}
 
-    def _spreads(self, outcomes: Outcomes) -> dict[str, Any]:
+    def _spreads(self, outcomes: Outcomes) -> Json:
         problem = self._problem
         figures = [entry for name, figure in problem.figures.items() for entry in figure.names(name)]
         objective = _spreads(["objective"], outcomes.cost[None] * problem.sense) if problem.objective else {}
         return {"objective": objective.get("objective"), "figures": _spreads(figures, outcomes.extras)}
 
-    def _warnings(self, outcomes: Outcomes) -> list[dict[str, Any]]:
-        warnings: list[dict[str, Any]] = [dict(each) for each in self._uncertainty.warnings]
+    def _warnings(self, outcomes: Outcomes) -> list[ResultWarning]:
+        warnings = [ResultWarning.from_dict(each) for each in self._uncertainty.warnings]
         lost = np.count_nonzero(~np.isfinite(outcomes.relative).all(axis=0) | ~np.isfinite(outcomes.cost))
         if lost:
             message = (
                 f"In {lost:,} of {len(self._draws):,} draws a limit or the objective is not a finite number. They "
                 "count as breaking that limit, and leave the objective without a mean. Check [uncertainty]."
             )
-            warnings.append({"code": "range", "message": message})
+            warnings.append(ResultWarning(code="range", message=message))
         if not self._agreed:
             message = (
                 "In some draws the replay and the fixed steps disagree, even with shorter steps, so the risks may be "
                 "off. Look for rates that jump or are very fast."
             )
-            warnings.append({"code": "unchecked", "message": message})
+            warnings.append(ResultWarning(code="unchecked", message=message))
         if name := self._ensemble.crowded:
             message = (
                 f"In some steps the flows out of {name} ask for more people than it has. All of them leave, so the "
                 "mean run falls short of the flows. Set a shorter `step`, or make each flow proportional to its source."
             )
-            warnings.append({"code": "negative", "message": message, "compartment": name})
+            warnings.append(ResultWarning(code="negative", message=message, compartment=name))
         return warnings
 
 

@@ -1,14 +1,13 @@
 """Which parameters decide whether a limit breaks."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from epiplan.model.draws import normal_scores
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
-from epiplan.records.record import Json
+from epiplan.records.risk import Driver
 
 _LEAST_OF_EACH = 20  # with fewer draws on one side of the limit, the count says too little
 _MOST_BINS = 100
@@ -32,27 +31,27 @@ class Drivers:
         correlations = np.abs(self._scores @ self._scores.T / p.shape[1] - np.diag(varying.astype(float)))
         self._correlated = correlations.max(axis=1, initial=0.0) > max(_NOTICEABLE, 5 / p.shape[1] ** 0.5)
 
-    def ranking(self, relative: Array) -> list[dict[str, Any]]:
+    def ranking(self, relative: Array) -> list[Driver]:
         """The parameters, most telling first, given one limit's relative excess in each draw."""
         broken, nearness = (relative > TOLERANCE).astype(float), _ranks(np.round(relative, 9))
         if not np.ptp(nearness):
             return []
         outcome = broken if _LEAST_OF_EACH <= broken.sum() <= len(broken) - _LEAST_OF_EACH else nearness
-        drivers: list[Json] = [
-            {
-                "parameter": name,
-                "share": _explained(outcome, ranks),
-                "worse_when": "higher" if (ranks - 0.5) @ (outcome - outcome.mean()) >= 0 else "lower",
-                "risk_when_low": float(broken[values <= np.quantile(values, 0.2)].mean()),
-                "risk_when_high": float(broken[values >= np.quantile(values, 0.8)].mean()),
-            }
+        drivers = [
+            Driver(
+                parameter=name,
+                share=_explained(outcome, ranks),
+                worse_when="higher" if (ranks - 0.5) @ (outcome - outcome.mean()) >= 0 else "lower",
+                risk_when_low=float(broken[values <= np.quantile(values, 0.2)].mean()),
+                risk_when_high=float(broken[values >= np.quantile(values, 0.8)].mean()),
+            )
             for name, values, ranks in zip(self._names, self._p, self._ranks, strict=True)
             if np.ptp(values)
         ]
         if self._correlated.any():
             own = self._held_apart(normal_scores(nearness), float(broken.mean()))
-            drivers = [{**driver, **own.get(str(driver["parameter"]), {})} for driver in drivers]
-        return sorted(drivers, key=lambda driver: -float(driver["share"]))
+            drivers = [driver.updated(**own.get(driver.parameter, {})) for driver in drivers]
+        return sorted(drivers, key=lambda driver: -driver.share)
 
     def _held_apart(self, outcome: Array, risk: float) -> dict[str, dict[str, object]]:
         """Each correlated parameter's share, direction and risks, were it to move alone: a probit model."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from epiplan.errors import InputError
+from epiplan.records.record import Json
 from epiplan.scenario.files import BUILT_IN, Files
 from epiplan.scenario.scenario import Scenario, read_scenario
 
@@ -31,7 +32,7 @@ def _bare(name: str) -> str:
 class _WithUploads(Files):
     """An upload stands for the file that it is kept under. Browsers give no folders, so a bare name will do too."""
 
-    uploads: dict[str, Any] = field(default_factory=dict)
+    uploads: Json = field(default_factory=dict)
     taken: dict[str, str] = field(default_factory=dict)
 
     def read(self, name: str) -> Any:
@@ -50,7 +51,7 @@ class Draft:
 
     path: Path
     text: str
-    uploads: dict[str, Any]
+    uploads: Json
     confinement: Confinement
 
     def read(self) -> Scenario:

@@ -11,6 +11,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from epiplan.errors import InputError
+from epiplan.records.record import Json
 from epiplan.scenario.layering import overridden
 from epiplan.scenario.reading import parse_value
 from epiplan.scenario.scenario import Scenario
@@ -71,7 +72,7 @@ def _entries_to_write(scenario: Scenario, path: Path, value: Any) -> list[tuple[
     return [(path, value)]
 
 
-def _changed(table: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+def _changed(table: Json, key: str, value: Any) -> Json:
     return {name: each for name, each in {**table, key: value}.items() if each is not None}
 
 
@@ -117,7 +118,7 @@ def _put(table: Any, key: str, value: Any) -> None:
         table[key] = tomlkit.value(inline(value))
 
 
-def _appended(text: str, data: dict[str, Any], path: Path, value: Any) -> str | None:
+def _appended(text: str, data: Json, path: Path, value: Any) -> str | None:
     """The text with the entry in a new section at its end, if that is where it belongs and TOML allows it."""
     if _found(data, path[:-1]) is not None and not isinstance(value, dict):
         return None

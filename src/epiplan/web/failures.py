@@ -1,13 +1,13 @@
 """An error, as the page shows it."""
 
 from pathlib import Path
-from typing import Any
 
 from epiplan.errors import EpiplanError, InputError, Place
+from epiplan.records.record import Json
 from epiplan.web.projects import UnconfirmedError
 
 
-def failure(error: BaseException, own_file: Path | None = None) -> dict[str, Any]:
+def failure(error: BaseException, own_file: Path | None = None) -> Json:
     """`line` is set only if the mistake is in `own_file`, the text in the page."""
     if isinstance(error, MemoryError):
         error = EpiplanError("there is not enough memory", "Use a shorter run, fewer groups or fewer decisions.")

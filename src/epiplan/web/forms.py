@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from epiplan.model.parser import parse
+from epiplan.records.record import Json
 from epiplan.scenario.document import Entry
 from epiplan.scenario.scenario import Scenario
 from epiplan.scenario.writing import inline
@@ -16,7 +17,7 @@ _MOST_FIELDS = 200
 _CONTROLLERS = {"threshold": "Least that holds", "mpc": "Plan ahead each time (MPC)"}
 
 
-def form(scenario: Scenario, estimates: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def form(scenario: Scenario, estimates: Mapping[str, Any] | None = None) -> Json:
     root, facts = scenario.root, about(scenario, scenario.problem)
     entries = root["parameters"].entries()
     parameters = {each.key: _parameter(each, facts["parameters"][each.key], estimates or {}) for each in entries}
@@ -50,7 +51,7 @@ def form(scenario: Scenario, estimates: Mapping[str, Any] | None = None) -> dict
     }
 
 
-def _section(title: str, fields: list[Field], folded: bool = False) -> dict[str, Any]:
+def _section(title: str, fields: list[Field], folded: bool = False) -> Json:
     return {"title": title, "fields": fields[:_MOST_FIELDS], "folded": folded}
 
 
@@ -87,7 +88,7 @@ def _limit(entry: Entry, parameters: dict[str, Field | None]) -> list[Field]:
     return [field(rule, entry.key)]
 
 
-def _control(entry: Entry, facts: Mapping[str, Any], policies: Mapping[str, str]) -> dict[str, Any]:
+def _control(entry: Entry, facts: Mapping[str, Any], policies: Mapping[str, str]) -> Json:
     control, unit = facts["controls"][entry.key], facts["time"]["unit"]
     policy, ends = control["policy"], [control["min"], control["max"]]
     # With its whole table, the page can bring a policy's settings back when it is chosen again.

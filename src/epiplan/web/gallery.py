@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from epiplan.errors import InputError
+from epiplan.records.record import Json
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import BUILT_IN, example_names
 from epiplan.web.library import Library
@@ -22,7 +22,7 @@ _POLICY_TAGS = {"window": "One order", "levels": "Stages", "trigger": "Alert rul
 _TABLE_TAGS = {"groups": "Groups", "uncertainty": "Risk", "fit": "Data"}
 
 
-def gallery(library: Library) -> dict[str, Any]:
+def gallery(library: Library) -> Json:
     own = dict.fromkeys([library.first] if library.first and not library.first.startswith(BUILT_IN) else [])
     own.update(dict.fromkeys(itertools.islice(_own_names(library), _MOST_OWN)))
     return {
@@ -49,7 +49,7 @@ def _own_names(library: Library) -> Iterator[str]:
                     yield name
 
 
-def _card(library: Library, name: str) -> dict[str, Any]:
+def _card(library: Library, name: str) -> Json:
     try:
         scenario = library.draft(name, library.text(name), {}).read()
         root = scenario.root

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from epiplan.errors import InputError
+from epiplan.records.record import Json
 from epiplan.scenario.files import BUILT_IN, Files, beside
 from epiplan.scenario.reading import decode
 from epiplan.scenario.scenario import ScenarioLike, load
@@ -33,7 +33,7 @@ class Library:
 
     confinement: Confinement
     first: str | None = None
-    given: dict[str, Any] = field(default_factory=dict)
+    given: Json = field(default_factory=dict)
     uploads: LruCache = field(default_factory=lambda: LruCache(_KEPT_UPLOAD_BYTES))
 
     @classmethod
@@ -118,7 +118,7 @@ def _named_paths(folder: Path, name: str, content: bytes, seen: set[Path]) -> It
                 yield from _named_paths(folder, inner, Files(folder).read(inner), seen)
 
 
-def _readable_parts(text: str) -> list[dict[str, Any]]:
+def _readable_parts(text: str) -> list[Json]:
     """The whole, or if that is not valid TOML, each line that is."""
     for pieces in ([text], text.splitlines()):
         parts = []

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
+from epiplan.records.record import Json
+
 MAX_UPLOAD_BYTES = 50_000_000
 MAX_MESSAGE_BYTES = 8_000_000
 
@@ -26,7 +28,7 @@ async def read_body(request: Request, most: int) -> bytes:
     return bytes(body)
 
 
-async def read_message(request: Request) -> dict[str, Any]:
+async def read_message(request: Request) -> Json:
     try:
         message = json.loads(await read_body(request, MAX_MESSAGE_BYTES))
     except (ValueError, RecursionError):
@@ -36,7 +38,7 @@ async def read_message(request: Request) -> dict[str, Any]:
     return message
 
 
-def part(message: dict[str, Any], key: str, kind: type[T], items: type | None = None) -> T:
+def part(message: Json, key: str, kind: type[T], items: type | None = None) -> T:
     """`message[key]`, which is a `kind` of `items`. Left out, it is empty."""
     value: Any = kind() if message.get(key) is None else message[key]
     inner = value.values() if isinstance(value, dict) else value

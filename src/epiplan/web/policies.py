@@ -1,7 +1,5 @@
 """The policies as the page offers them, and settings to start from when one is chosen."""
 
-from typing import Any
-
 import numpy as np
 
 from epiplan import policies
@@ -9,6 +7,7 @@ from epiplan.errors import InputError
 from epiplan.model.control import Control
 from epiplan.model.parser import parse
 from epiplan.policies import policy_kind
+from epiplan.records.record import Json
 from epiplan.scenario.scenario import Scenario
 
 _KINDS = {name: policy_kind(name) for name in policies.POLICY_NAMES}
@@ -31,14 +30,14 @@ def offered_policies(scenario: Scenario, name: str) -> dict[str, str]:
     return POLICY_NAMES
 
 
-def with_policy_of(table: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+def with_policy_of(table: Json, earlier: Json) -> Json:
     """The table of a control, with the policy and rhythm that it had earlier."""
     taken = {*_SHAPING, "every"}
     kept = {key: value for key, value in table.items() if key not in taken}
     return {**kept, **{key: value for key, value in earlier.items() if key in taken}}
 
 
-def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
+def with_policy(scenario: Scenario, name: str, policy: str) -> Json:
     """The table of a control, with a policy that is ready to plan in place of its own."""
     entry = scenario.root["controls"][name]
     control = next((each for each in scenario.compile(resting=True)[0].controls if each.name == name), None)
@@ -46,7 +45,7 @@ def with_policy(scenario: Scenario, name: str, policy: str) -> dict[str, Any]:
         raise InputError(f"the control '{name}' cannot have the policy '{policy}'")
     table = {key: value for key, value in entry.value.items() if key not in _SHAPING}
     low, high = float(control.low.max()), float(control.high.min())
-    settings: dict[str, Any] = {}
+    settings: Json = {}
     if policy == "window":
         settings = {"level": high}
     elif policy == "levels":
@@ -65,7 +64,7 @@ def _rhythm(scenario: Scenario, control: Control, policy: str) -> dict[str, floa
     return {"every": next(usual, _rounded(control.every * np.ceil(span / control.every / most), 12))}
 
 
-def _alert_rule(scenario: Scenario, control: Control, level: float) -> dict[str, Any]:
+def _alert_rule(scenario: Scenario, control: Control, level: float) -> Json:
     """It watches what the first ceiling limits, with thresholds for the planner to choose below that ceiling."""
     for limit in scenario.problem.limits:
         if not limit.every_moment or (limit.by and limit.by != control.by):

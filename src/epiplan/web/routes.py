@@ -19,6 +19,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from epiplan.errors import EpiplanError, InputError
+from epiplan.records.record import Json
 from epiplan.report import charts
 from epiplan.studies.runs.worker import Listener
 from epiplan.web import tasks, weekly_tasks
@@ -186,7 +187,7 @@ class _Api:
         content = Project.named(self._library.confinement, request.path_params["name"]).archive()
         return Response(content, media_type="application/zip", headers={"Content-Disposition": "attachment"})
 
-    def _draft(self, message: dict[str, Any]) -> Draft:
+    def _draft(self, message: Json) -> Draft:
         uploads = part(message, "uploads", dict, str)
         return self._library.draft(part(message, "name", str), part(message, "text", str), uploads)
 

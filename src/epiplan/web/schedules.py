@@ -11,6 +11,7 @@ from epiplan.model.control import Control
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.policies.window import Window
+from epiplan.records.record import Json
 from epiplan.results.result import Result
 from epiplan.scenario.document import Document
 from epiplan.scenario.scenario import Scenario
@@ -20,7 +21,7 @@ from epiplan.verify.report import segments
 from epiplan.verify.warnings import rebound
 
 
-def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def drawn(problem: Problem, periods: Sequence[Mapping[str, Any]]) -> Json:
     """Each period sets a control, or one of its groups, over the periods before it. Elsewhere it is at rest."""
     # Rest is left as gaps, not copied in: a fit may yet change the strength of past measures.
     courses = dict.fromkeys(problem.control_names, Schedule.constant(np.nan))
@@ -84,7 +85,7 @@ def _check_level(control: Control, entry: str, value: float, place: Place) -> No
         raise InputError(f"{entry} is {value:g}", hint, place)
 
 
-def carried_over(problem: Problem, earlier: Mapping[str, Any]) -> dict[str, Any]:
+def carried_over(problem: Problem, earlier: Mapping[str, Any]) -> Json:
     """An earlier result's decisions, brought within what the controls may now do."""
     courses = {}
     for control in problem.controls:

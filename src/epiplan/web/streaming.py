@@ -4,11 +4,11 @@ import asyncio
 import json
 import threading
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from epiplan.records.record import Json
 from epiplan.studies.runs.worker import Listener
 from epiplan.web.failures import failure
 
@@ -23,7 +23,7 @@ class EventStream(Response):
         self._work, self._stopping = work, stopping
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        events: asyncio.Queue[dict[str, Any] | None] = asyncio.Queue()
+        events: asyncio.Queue[Json | None] = asyncio.Queue()
         tasks = [asyncio.create_task(each) for each in (self._worked(events.put_nowait), self._unwanted(receive))]
         for task in tasks:
             task.add_done_callback(lambda _: events.put_nowait(None))

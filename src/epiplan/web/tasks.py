@@ -10,6 +10,7 @@ from typing import Any
 
 import epiplan
 from epiplan.errors import EpiplanError
+from epiplan.records.record import Json
 from epiplan.report import saving
 from epiplan.results.result import Result
 from epiplan.scenario.reading import parse_value
@@ -30,9 +31,9 @@ Tell = Callable[..., None]
 class Answer:
     """`content` is a pickled Result, which the server keeps unopened for later tasks; or a file."""
 
-    view: dict[str, Any] | None = None
+    view: Json | None = None
     content: bytes | None = None
-    error: dict[str, Any] | None = None
+    error: Json | None = None
 
 
 def answering(task: Callable[..., Answer]) -> Callable[..., Answer]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.model.clock import SAME_MOMENT
-from epiplan.records.record import plain
+from epiplan.records.record import Json, plain
 from epiplan.records.warning import SERIOUS
 from epiplan.report import charts, wording
 from epiplan.report.briefing import findings, runs
@@ -27,7 +27,7 @@ _MOST_FIGURES, _MOST_MOMENTS, _MOST_READINGS = 4, 1000, 12
 _MOST_PREVIEWED = 2
 
 
-def of_run(result: Result) -> dict[str, Any]:
+def of_run(result: Result) -> Json:
     warnings = list(dict.fromkeys(each["message"] for each in result["warnings"]))
     found = [
         findings.laid_out(leading_sections(result)),
@@ -54,13 +54,13 @@ def of_run(result: Result) -> dict[str, Any]:
     }
 
 
-def _remedy(remedy: Mapping[str, Any]) -> dict[str, Any]:
+def _remedy(remedy: Mapping[str, Any]) -> Json:
     paths = {name: name.split(".") if "." in name else ["parameters", name] for name in remedy["set"]}
     changes = [{"path": paths[name], "text": inline(value)} for name, value in remedy["set"].items()]
     return {"text": remedy["text"], "changes": changes}
 
 
-def of_preview(result: Result) -> dict[str, Any]:
+def of_preview(result: Result) -> Json:
     broken = [row.name for row in wording.limit_rows(result) if not row.holds]
     outcome = f"would break {listing(broken)}" if broken else "seems to hold, but may not be the best"
     return {
@@ -71,7 +71,7 @@ def of_preview(result: Result) -> dict[str, Any]:
     }
 
 
-def of_comparison(result: Result) -> dict[str, Any]:
+def of_comparison(result: Result) -> Json:
     return {
         "status": "compared",
         "verdict": wording.verdict(result),
@@ -94,7 +94,7 @@ def _figures(result: Result) -> list[dict[str, str]]:
     ]
 
 
-def _moments(run: Reading) -> dict[str, Any]:
+def _moments(run: Reading) -> Json:
     """What the scrubber reads out. Groups are added up, or for a control, averaged."""
     # A series has further rows at each switch, but the scrubber should move evenly.
     count = min(_MOST_MOMENTS, round(run.t[-1] / np.diff(run.t).max()) + 1)

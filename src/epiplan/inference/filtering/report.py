@@ -16,6 +16,7 @@ from epiplan.model.draws import Draws
 from epiplan.model.evaluate import Program
 from epiplan.model.graph import Array
 from epiplan.records.record import Json
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.fit import FitSpec, observed_node
 from epiplan.scenario.series import Series
 from epiplan.words import amount, listing
@@ -139,15 +140,15 @@ def _warnings(posterior: Posterior) -> Iterator[Json]:
             "them for outliers, so do not trust its forecast. Check the data, and whether the drift and the "
             "priors allow such counts."
         )
-        yield {"code": "misfit", "message": message}
+        yield ResultWarning(code="misfit", message=message)
     elif np.mean(chances[-1]) > 0.5:
         message = "The newest report is far from what was expected, and counts for little until another bears it out."
-        yield {"code": "data", "message": message}
+        yield ResultWarning(code="data", message=message)
     space = posterior.model.space
     scores = space.flat(posterior.last.belief.mean[0])[space.parameters]
     if far := [name for name, score in zip(posterior.model.spec.names, scores, strict=False) if abs(score) > 4]:
         message = f"The data push {listing(far)} to the very edge of what the prior or the range allows. Check those."
-        yield {"code": "bound", "message": message, "parameters": far}
+        yield ResultWarning(code="bound", message=message, parameters=far)
 
 
 def past_bands(posterior: Posterior, levels: Array) -> tuple[Array, dict[str, Array]]:

@@ -156,5 +156,5 @@ class ScenarioApproach:
                 lead = trial.edge(self._aim) - self._working.worst(steady)
             self._margins = np.where(np.isfinite(lead), lead, 0.0)
             self._solve(best.plan.schedule, OPTIONS.leniency)
-            if self._best().trial.standing[0] > 0.99 * trial.standing[0] or self._best().trial.holds:
+            if self._best().trial.standing.breach > 0.99 * trial.standing.breach or self._best().trial.holds:
                 return

@@ -12,6 +12,7 @@ from epiplan import progress
 from epiplan.model.draws import Uncertainty
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan, Problem
+from epiplan.model.ranking import Standing
 from epiplan.optimize.chance.options import OPTIONS
 from epiplan.simulation.closed_loop import Course
 from epiplan.simulation.ensemble import Ensemble, Outcomes
@@ -85,13 +86,13 @@ class Trial:
         return math.inf if math.isnan(cost) else cost
 
     @cached_property
-    def standing(self) -> tuple[float, ...]:
-        """Less is better: the risk beyond what is allowed, then the excess in the draws that had to hold, then cost."""
+    def standing(self) -> Standing:
+        """Its breach is the risk beyond what is allowed, and its overrun the excess in the draws that had to hold."""
         if self.holds:
-            return 0.0, 0.0, float(f"{self.cost:.10g}")
+            return Standing(0.0, 0.0, float(f"{self.cost:.10g}"))
         overspent = np.maximum(self.broken - self.spendable, 0)[self.failing].sum() / len(self.outcomes.cost)
         # Listed futures have no chances, so there the least breach comes first, as it does without uncertainty.
-        return 1.0 if self.listed else float(overspent), round(self.breach, 5), self.cost
+        return Standing(1.0 if self.listed else float(overspent), round(self.breach, 5), self.cost)
 
     @cached_property
     def breach(self) -> float:

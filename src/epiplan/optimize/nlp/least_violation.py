@@ -1,5 +1,6 @@
 """The plan that breaks the limits least: least excess, then least overrun, then least cost."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -79,20 +80,50 @@ def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) 
     if not thorough:
         return best
 
-    high, linear = form.high.copy(), _keeping_ceilings_down(form)
-    high[form.excess] = _capped(best.point.z[form.excess])
-    lengths = level.grid.lengths[form.overrun_stage] / level.grid.lengths.sum()
-    weights = (level.scales.limits / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
-    for _ in range(2):
-        linear[form.overrun] = level.weight(0.1) * lengths * weights * np.cosh(best.point.z[form.overrun])
-        best = _better(best, _settled(level, best.point, replace(best.aim, linear=linear.copy(), high=high), setting))
+    found = best
 
+    def solve(start: Point, aim: Aim) -> tuple[Point, Aim]:
+        nonlocal found
+        found = _better(found, _settled(level, start, aim, setting))
+        return found.point, found.aim
+
+    weights = (level.scales.limits / np.maximum(excesses(form, best.verdict)[1], 1e-300))[form.overrun_entry]
+    most = _capped(best.point.z[form.excess])
+    least_overrun_then_cost(level, best.point, best.aim, most, cost_size, solve, weights)
+    return found
+
+
+def least_overrun_then_cost(
+    level: Level,
+    point: Point,
+    aim: Aim,
+    most_excess: Array,
+    cost_size: float,
+    solve: Callable[[Point, Aim], tuple[Point, Aim] | None],
+    weights: Array | None = None,
+) -> Point:
+    """Lexicographic optimization: from a point of least excess, the least overrun, and within that the least cost.
+
+    `solve` gives the next point with the aim as it has corrected it, or None if it fails. With `weights` for the
+    limits' true sizes, the overrun is measured as the verifier does, which takes a second round.
+    """
+    engine = level.engine(elastic=True)
+    form = engine.formulation
+    high, linear = form.high.copy(), _keeping_ceilings_down(form)
+    high[form.excess], of_totals = most_excess, form.excess[form.terms.limit_paths :]
+    lengths = level.grid.lengths[form.overrun_stage] / level.grid.lengths.sum()
+    linear[of_totals] = level.weight(1.0)
+    for _ in range(1 if weights is None else 2):
+        slopes = 1.0 if weights is None else weights * np.cosh(point.z[form.overrun])
+        linear[form.overrun] = level.weight(0.1) * lengths * slopes
+        if not (solved := solve(point, replace(aim, linear=linear.copy(), high=high))):
+            return point
+        point, aim = solved
     high = high.copy()
-    high[form.overrun] = np.minimum(
-        _capped(best.point.z[form.overrun]) + OPTIONS.room, high[form.excess][form.overrun_entry] + OPTIONS.room
-    )
-    aim = replace(level.aim(engine, cost_size), row_high=best.aim.row_high, high=high)
-    return _better(best, _settled(level, best.point, aim, setting))
+    high[form.overrun] = np.minimum(_capped(point.z[form.overrun]), most_excess[form.overrun_entry]) + OPTIONS.room
+    high[of_totals] = np.minimum(_capped(point.z[of_totals]), high[of_totals])
+    solved = solve(point, replace(level.aim(engine, cost_size), row_high=aim.row_high, high=high))
+    return solved[0] if solved else point
 
 
 def _keeping_ceilings_down(form: Formulation) -> Array:

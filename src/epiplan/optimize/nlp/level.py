@@ -3,8 +3,11 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from epiplan import progress
 from epiplan.model.graph import Array
+from epiplan.model.ranking import Standing
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.defect_correction import resolve
 from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Engine, Nearness, Point, linear_engine
@@ -51,6 +54,9 @@ class Level:
 
     def breach(self, rollout: Rollout) -> float:
         return self.scales.breach(rollout)
+
+    def standing(self, rollout: Rollout) -> Standing:
+        return Standing(round(self.breach(rollout), 6), 0.0, float(np.nan_to_num(rollout.cost, nan=np.inf)))
 
     def start(self, engine: Engine, decisions: Array) -> Point:
         return Point(engine.formulation.variables_at(self.runner(decisions, self.setting), self.setting))

@@ -28,18 +28,13 @@ class WarmSimplex:
         `bounds` has the rows (low, high), `matrix` is in CSR form, and `names` tell which rows were met before.
         """
         solver, (rows, columns) = self._highs, matrix.shape
-        sizes, by_rows, minimize = (
-            (columns, rows, matrix.nnz),
-            highspy.MatrixFormat.kRowwise,
-            highspy.ObjSense.kMinimize,
-        )
-        entries, continuous = (matrix.indptr, matrix.indices, matrix.data), np.zeros(columns, dtype=np.int32)
-        lows = np.full(rows, -np.inf)
+        kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        model: tuple[Any, ...] = (
+            columns, rows, matrix.nnz, *kinds, 0.0, costs, *bounds, np.full(rows, -np.inf), highs,
+            matrix.indptr, matrix.indices, matrix.data, np.zeros(columns, dtype=np.int32),
+        )  # fmt: skip
         for warm in (True, False) if self._columns and self._failures < _MOST_FAILURES else (False,):
-            passed = solver.passModel(
-                *sizes, int(by_rows), int(minimize), 0.0, costs, *bounds, lows, highs, *entries, continuous
-            )
-            if passed == highspy.HighsStatus.kError:
+            if solver.passModel(*model) == highspy.HighsStatus.kError:
                 return None
             if warm:
                 basis = highspy.HighsBasis()  # HiGHS completes one that has too few or too many members

@@ -10,7 +10,7 @@ class ContinuousOptions:
     shooting_states: int = 48
     many_decisions: int = 400  # beyond this, with few states, IPOPT is far quicker than linear steps
     # Operations; beyond this, second derivatives cost more than they save with few decisions.
-    dear_hessian: int = 450_000
+    dear_hessian: int = 250_000
     dear_stage: int = 18_000  # operations for one stage; beyond this, so they do with up to `many_decisions`
     many_stages: int = 400  # likewise for the number of stages
     worth_threads: int = 400_000  # operations in one call; less is done before a thread has woken

@@ -17,6 +17,7 @@ from epiplan.optimize.nlp.level import Level, is_large
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.rollout import Rollout
+from epiplan.records.warning import ResultWarning
 from epiplan.verify.judge import Verdict, judge
 
 
@@ -168,7 +169,7 @@ def unsure(verdict: Verdict) -> Verdict:
     """`verdict`, marked as no optimum."""
     reason = "The time ran out" if progress.seconds_left() < 0 else "The solver did not converge"
     message = f"{reason}: this is the best plan that it met, and a better may exist."
-    warnings = ({"code": "unconverged", "message": message},)
+    warnings = (ResultWarning(code="unconverged", message=message),)
     return replace(verdict, plan=replace(verdict.plan, optimality="heuristic", warnings=warnings))
 
 

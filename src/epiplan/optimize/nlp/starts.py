@@ -50,7 +50,7 @@ def distance(grid: Grid, first: Array, second: Array) -> float:
 
 def ranked(level: Level, rollouts: Sequence[Rollout]) -> list[Rollout]:
     usable = [rollout for rollout in rollouts if np.isfinite(level.breach(rollout))]
-    return sorted(usable, key=lambda rollout: (round(level.breach(rollout), 6), rollout.cost))
+    return sorted(usable, key=level.standing)
 
 
 def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list[Array]:

@@ -1,4 +1,4 @@
-"""How candidates compare."""
+"""Many candidates ranked at once: by their `Standing`, and where that ties, by their margins and switches."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -19,6 +19,7 @@ from epiplan.optimize.search.scoring import Scoring
 from epiplan.optimize.search.seeding import seeds
 from epiplan.optimize.search.space import Space
 from epiplan.optimize.search.tuning import tune
+from epiplan.records.warning import ResultWarning
 from epiplan.simulation.stepping import Stepping, choose_stepping
 from epiplan.verify.judge import Verdict
 
@@ -64,7 +65,7 @@ def _caveats(space: Space, incumbent: Incumbent) -> tuple[dict[str, str], ...]:
             "There are too many candidates to try them all, so this is the best plan that a search found. "
             "Fewer choices, a longer `every` or a longer `hold` would let the best be proven."
         )
-    return ({"code": "search", "message": message},)
+    return (ResultWarning(code="search", message=message),)
 
 
 def _lead(

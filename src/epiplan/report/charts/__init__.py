@@ -1,6 +1,5 @@
 """Every picture of a result. One set of Vega-Lite panels gives the PNG, the SVG, the briefing and the web app."""
 
-from collections.abc import Mapping
 from typing import Any, Literal
 
 from epiplan.errors import InputError
@@ -22,7 +21,7 @@ from epiplan.report.charts.style import Spec
 from epiplan.report.charts.sweeps import sweep_panels
 from epiplan.report.wording import remedies, verdict
 from epiplan.report.wording.decisions import what_to_do
-from epiplan.report.wording.terms import scenario_of, stem
+from epiplan.report.wording.terms import Content, scenario_of, stem
 from epiplan.report.wording.verdicts import doubts
 from epiplan.words import listing
 
@@ -31,7 +30,7 @@ _MOST_FITS = 4
 __all__ = ["chart", "panels", "picture", "script"]
 
 
-def panels(result: Mapping[str, Any]) -> list[Spec]:
+def panels(result: Content) -> list[Spec]:
     """The charts of a result as plain Vega-Lite, most important first.
 
     Each has `title.text`, `title.subtitle`, `usermeta.kind` and `usermeta.wide` (whether it wants a whole row).
@@ -69,7 +68,7 @@ def _run_panels(run: Reading) -> list[Spec]:
     return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
 
 
-def chart(result: Mapping[str, Any], name: str | None = None) -> Any:
+def chart(result: Content, name: str | None = None) -> Any:
     """All the panels as one Altair chart, or that of one compartment, curve or control."""
     import altair
 
@@ -87,7 +86,7 @@ def chart(result: Mapping[str, Any], name: str | None = None) -> Any:
     )
 
 
-def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> bytes:
+def picture(result: Content, kind: Literal["png", "svg"] | str) -> bytes:
     """All the panels as one picture."""
     spec = _sheet(result, interactive=False)
     if kind == "svg":
@@ -97,7 +96,7 @@ def picture(result: Mapping[str, Any], kind: Literal["png", "svg"] | str) -> byt
     raise ValueError(f"a picture is 'png' or 'svg', not {kind!r}")
 
 
-def _sheet(result: Mapping[str, Any], interactive: bool) -> Spec:
+def _sheet(result: Content, interactive: bool) -> Spec:
     serious = [f"Warning: {each['message']}" for each in doubts(result, SERIOUS)]
     told = [*what_to_do(result)[:1], verdict(result), *serious, remedies(result)]
     return sheet(title_of(result), " ".join(told), panels(result), interactive)

@@ -1,6 +1,6 @@
 """Several runs on the same axes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,27 +10,27 @@ from epiplan.model.clock import DAYS_IN
 from epiplan.model.graph import Array
 from epiplan.report.charts.controls import control_title
 from epiplan.report.charts.limits import bound_line, side
-from epiplan.report.charts.measures import STATUS_NAMES, Measure, Run, measures
+from epiplan.report.charts.measures import STATUS_NAMES, Measure, measures
 from epiplan.report.charts.parts import BAR_ROOM, distinct, floats, labelled_bars, number_axis, panel
 from epiplan.report.charts.reading import Reading, limit_title
 from epiplan.report.charts.style import Spec, look
 from epiplan.report.charts.timeline import Line, Timeline, as_steps
 from epiplan.report.summary.layout import shortened
 from epiplan.report.wording.rows import tightest_first
-from epiplan.report.wording.terms import by_stem
+from epiplan.report.wording.terms import Content, by_stem
 from epiplan.words import amount
 
 _MOST_OF_A_KIND = 6
 
 
-def comparison_panels(result: Mapping[str, Any]) -> list[Spec]:
+def comparison_panels(result: Content) -> list[Spec]:
     runs = result["runs"]
     labels = distinct([str(run["set"]["scenario"]) for run in runs])
     bars = [_bars(measure, labels, runs) for measure in measures(runs)[: 2 * _MOST_OF_A_KIND]]
     return [*overlays(labels, runs), *bars]
 
 
-def _bars(measure: Measure, labels: Sequence[str], runs: Sequence[Run]) -> Spec:
+def _bars(measure: Measure, labels: Sequence[str], runs: Sequence[Content]) -> Spec:
     rows = []
     for at, (label, run, value) in enumerate(zip(labels, runs, measure.values, strict=True)):
         outcome = "" if run["status"] == "ok" else STATUS_NAMES[run["status"]].lower()
@@ -44,7 +44,7 @@ def _bars(measure: Measure, labels: Sequence[str], runs: Sequence[Run]) -> Spec:
     return panel("comparison", measure.title, note, labelled_bars(rows), BAR_ROOM * len(rows))
 
 
-def overlays(labels: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
+def overlays(labels: Sequence[str], runs: Sequence[Content]) -> list[Spec]:
     """Each limited quantity and each control, with a line for each run; with no limits, each compartment."""
     shown = [
         (label, at, Reading(run)) for at, (label, run) in enumerate(zip(labels, runs, strict=True)) if run["series"]

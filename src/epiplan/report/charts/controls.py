@@ -1,11 +1,11 @@
 """The measures through time."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.records.about import ControlInfo
 from epiplan.report.charts.parts import extent, floats, listed, name_axis, number_axis, shading, tips, unpacked
 from epiplan.report.charts.reading import Reading
 from epiplan.report.charts.style import DASHED, GREEN, GREY, Spec
@@ -19,49 +19,49 @@ _OWN_ORDER = 24  # So few groups, such as ages, are left in the scenario's order
 
 def control_panels(run: Reading) -> list[Spec]:
     """A control that is never used is worth showing only where it might have been."""
-    chosen = run.result["command"] in ("plan", "control")
+    chosen = run.result.command in ("plan", "control")
     return [
-        (_heat_map if control["by"] else _course)(run, name, control)
-        for name, control in run.about["controls"].items()
-        if chosen or run.rows(run.series, name, control["by"]).any()
+        (_heat_map if control.by else _course)(run, name, control)
+        for name, control in run.about.controls.items()
+        if chosen or run.rows(run.series, name, control.by).any()
     ]
 
 
-def control_title(name: str, control: Mapping[str, Any]) -> str:
-    label = control["label"] or name
+def control_title(name: str, control: ControlInfo) -> str:
+    label = control.label or name
     return label if label.casefold() == name.casefold() else f"{label} ({name})"
 
 
-def _course(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
+def _course(run: Reading, name: str, control: ControlInfo) -> Spec:
     timeline, (t, values) = run.long_timeline, run.course(name)
     if timeline.end > run.clock.length and name in run.result.get("after_end", {}):
-        t, values = np.r_[t, t[-1], timeline.end], np.r_[values, [run.result["after_end"][name]] * 2]
-    low, high = extent([0.0], values, floats([control["min"], control["max"]]))
+        t, values = np.r_[t, t[-1], timeline.end], np.r_[values, [run.result.after_end[name]] * 2]
+    low, high = extent([0.0], values, floats([control.min, control.max]))
     # A range far wider than the plan uses would flatten it.
     whole_range = low < high and (extent(values)[1] > 0.2 * high or not values.any())
     y = number_axis("y", domain=[low, high]) if whole_range else number_axis("y")
     y["axis"]["tickCount"] = 3
     lines, note = (
         [Line(run.name, t, values, GREEN)],
-        f"May range from {amount(control['min'])} to {amount(control['max'])}.",
+        f"May range from {amount(control.min)} to {amount(control.max)}.",
     )
-    if run.baseline and np.any(rest := floats(run.baseline["series"][name])):
-        lines.append(Line(run.baseline_name, *as_steps(floats(run.baseline["series"]["t"]), rest), GREY, DASHED, 1.6))
+    if run.baseline and np.any(rest := floats(run.baseline.series[name])):
+        lines.append(Line(run.baseline_name, *as_steps(floats(run.baseline.series["t"]), rest), GREY, DASHED, 1.6))
     t, values = timeline.cut(t, values)
     shaded = t, np.zeros_like(values), values
     if (fan := run.fan(name)) is not None:
         shaded, note = (run.t, fan[0], fan[2]), "It answers to events: the band holds 90% of futures."
-    elif control["policy"] != "free":
-        note = "Given, not chosen." if control["policy"] == "fixed" else ""
+    elif control.policy != "free":
+        note = "Given, not chosen." if control.policy == "fixed" else ""
     layers = [timeline.band(*shaded, y, GREEN, 0.2), timeline.lines(lines, y)]
     return timeline.panel("control", control_title(name, control), note, layers, 100, wide=True)
 
 
-def _heat_map(run: Reading, name: str, control: Mapping[str, Any]) -> Spec:
-    timeline, labels = run.long_timeline, run.labels(control["by"])
-    values = run.rows(run.series, name, control["by"])[:, :-1]
+def _heat_map(run: Reading, name: str, control: ControlInfo) -> Spec:
+    timeline, labels = run.long_timeline, run.labels(control.by)
+    values = run.rows(run.series, name, control.by)[:, :-1]
     edges, values = mean_by_period(run.t, values, max(20, _MOST_CELLS // min(len(labels), _MOST_ROWS)))
-    note, order = f"By {' and '.join(control['by'])}.", np.arange(len(labels))
+    note, order = f"By {' and '.join(control.by)}.", np.arange(len(labels))
     if len(labels) > _OWN_ORDER:
         order = _by_turn(edges, values)
         shown = (

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from epiplan.report.charts.measures import Measure, Run, setting
+from epiplan.report.charts.measures import Measure, setting
 from epiplan.report.charts.parts import distinct, extent, floats, layer, name_axis, panel, shading, tips
 from epiplan.report.charts.style import INK, ORANGE, PALE, Spec
+from epiplan.report.wording.terms import Content
 
 _MOST_WRITTEN = 8  # columns, and rows, that leave room for the values
 _SIGNS = {"ok": "", "failed": "?"}
 
 
 def heat_map(
-    measure: Measure, names: Sequence[str], runs: Sequence[Run], grid: Any, title: str, wide: bool = False
+    measure: Measure, names: Sequence[str], runs: Sequence[Content], grid: Any, title: str, wide: bool = False
 ) -> Spec:
     """`grid` holds the runs' positions, with the first name's values across and the second's upwards."""
     across, up = (

@@ -1,10 +1,10 @@
 """A closed loop: what the controller foresaw and believed, against what happened."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from epiplan.records.loop import DecisionLog, Prediction
 from epiplan.report.charts.limits import bound_line, side
 from epiplan.report.charts.parts import floats, layer, number_axis
 from epiplan.report.charts.reading import Reading
@@ -20,30 +20,31 @@ _MOST_TICKS = 400
 
 def forecast_panels(run: Reading) -> list[Spec]:
     """One for each limit that applies at every moment; of one with groups, for the tightest."""
-    forecasts = (run.result.get("decisions") or {}).get("forecasts")
+    forecasts = run.result.decisions.forecasts if run.result.decisions else None
     if not forecasts:
         return []
     shown = forecasts[:: -(-len(forecasts) // _MOST_FORECASTS)]
-    tightest = {name: tightest_first(entries)[0] for name, entries in by_stem(run.result["limits"]).items()}
+    tightest = {name: tightest_first(entries)[0] for name, entries in by_stem(run.result.limits).items()}
     foreseen = [(name, entry) for name, entry in tightest.items() if entry in shown[0]["limits"]]
     return [_forecasts(run, name, entry, shown) for name, entry in foreseen[:_MOST_OF_A_KIND]]
 
 
-def _forecasts(run: Reading, name: str, entry: str, forecasts: list[Mapping[str, Any]]) -> Spec:
-    timeline, y, decisions = run.long_timeline, number_axis("y"), run.result["decisions"]
-    paths = [(floats(each["t"]), floats(each["limits"][entry])) for each in forecasts]
+def _forecasts(run: Reading, name: str, entry: str, forecasts: list[Prediction]) -> Spec:
+    timeline, y, decisions = run.long_timeline, number_axis("y"), run.result.decisions
+    assert decisions
+    paths = [(floats(each.t), floats(each.limits[entry])) for each in forecasts]
     lines = [
         Line("What happened", *side(run.result, "left", entry), BLUE, width=2.4),
         *(Line("Forecasts", t[t <= timeline.end], values[t <= timeline.end], ORANGE, width=1.0) for t, values in paths),
-        bound_line(run.result, entry, run.about["limits"][name]),
+        bound_line(run.result, entry, run.about.limits[name]),
     ]
-    count = len(decisions["t"])
+    count = len(decisions.t)
     which = "each decision" if len(forecasts) == count else f"{len(forecasts)} of the {count:,} decisions"
     note, layers = (
         f"What the controller expected at {which}. Those that came true lie under what happened.",
         [timeline.lines(lines, y)],
     )
-    if stuck := [t for t, fallback in zip(decisions["t"], decisions["fallback"], strict=True) if fallback]:
+    if stuck := [t for t, fallback in zip(decisions.t, decisions.fallback, strict=True) if fallback]:
         layers.append(_ticks(timeline, stuck[:: -(-len(stuck) // _MOST_TICKS)]))
         note += " Marks along the top: it found no way to keep the limits, and fell back."
     return timeline.panel("forecasts", f"Forecasts of {run.limited(name)} for {entry}", note, layers, 200, wide=True)
@@ -56,11 +57,11 @@ def _ticks(timeline: Timeline, moments: list[float]) -> Spec:
 
 def belief_panels(run: Reading) -> list[Spec]:
     """Reports that differ from the truth, and the parameters that were learned from them."""
-    decisions = run.result.get("decisions")
+    decisions = run.result.decisions
     if not decisions:
         return []
-    t = floats(decisions["t"])
-    reports = [_report(run, name, t, decisions) for name in decisions["reports"] if _misleads(run, name, t, decisions)]
+    t = floats(decisions.t)
+    reports = [_report(run, name, t, decisions) for name in decisions.reports if _misleads(run, name, t, decisions)]
     y = number_axis("y", zero=False)
     learned = [
         run.timeline.panel(
@@ -69,24 +70,24 @@ def belief_panels(run: Reading) -> list[Spec]:
             "As it stood at each decision.",
             [run.timeline.lines([Line(name, t, floats(values), ORANGE)], y)],
         )
-        for name, values in list(decisions["parameters"].items())[:_MOST_OF_A_KIND]
+        for name, values in list(decisions.parameters.items())[:_MOST_OF_A_KIND]
     ]
     return [*reports[:_MOST_OF_A_KIND], *learned]
 
 
-def _misleads(run: Reading, name: str, t: Any, decisions: Mapping[str, Any]) -> bool:
-    told = floats(decisions["reports"][name])
+def _misleads(run: Reading, name: str, t: Any, decisions: DecisionLog) -> bool:
+    told = floats(decisions.reports[name])
     if name not in run.series:
         return bool(np.isfinite(told).any())
     return not np.allclose(told, np.interp(t, run.t, floats(run.series[name])), rtol=1e-2, atol=0)
 
 
-def _report(run: Reading, name: str, t: Any, decisions: Mapping[str, Any]) -> Spec:
+def _report(run: Reading, name: str, t: Any, decisions: DecisionLog) -> Spec:
     y = number_axis("y")
-    layers = [run.timeline.dots(Line("Report", t, floats(decisions["reports"][name]), BLACK), y, size=14)]
+    layers = [run.timeline.dots(Line("Report", t, floats(decisions.reports[name]), BLACK), y, size=14)]
     lines = [Line(f"{name} in the world", run.t, floats(run.series[name]), BLUE)] if name in run.series else []
-    if name in decisions["states"]:
-        lines.append(Line("Its estimate", t, floats(decisions["states"][name]), ORANGE, width=1.6))
+    if name in decisions.states:
+        lines.append(Line("Its estimate", t, floats(decisions.states[name]), ORANGE, width=1.6))
     layers += [run.timeline.lines(lines, y, always_named=True)] if lines else []
     return run.timeline.panel(
         "reports", f"What the controller knew of {name}", "Dots: the reports, as they arrived.", layers

@@ -1,15 +1,14 @@
 """The numbers by which runs are set side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from epiplan.records.record import Json
 from epiplan.report.wording.assumptions import as_written
 from epiplan.report.wording.rows import measured_alike, objective_name, tightest_first
-from epiplan.report.wording.terms import by_stem, change, known
+from epiplan.report.wording.terms import Content, by_stem, change, known
 from epiplan.words import amount
-
-Run = Mapping[str, Any]
 
 STATUS_NAMES = {"ok": "Limits hold", "breached": "A limit is broken", "infeasible": "No plan holds", "failed": "Failed"}
 
@@ -32,7 +31,7 @@ class Measure:
         value, first = self.values[at], self.values[0]
         return "" if amount(value) == amount(first) or (self.alike and not self.alike[at]) else change(value, first)
 
-    def rows(self, runs: Sequence[Run]) -> list[dict[str, Any]]:
+    def rows(self, runs: Sequence[Content]) -> list[Json]:
         """Each run's value, with the words for its tooltip."""
         return [
             {
@@ -45,14 +44,14 @@ class Measure:
         ]
 
 
-def measures(runs: Sequence[Run]) -> list[Measure]:
+def measures(runs: Sequence[Content]) -> list[Measure]:
     """The objective, each limit at its worst (in its tightest group), and each figure without groups."""
     objectives = {objective_name(run) for run in runs if run.get("objective") is not None}
     title = objectives.pop() if len(objectives) == 1 else "Objective, which differs between runs" if objectives else ""
     found = [Measure(title, [_number(run["objective"]) for run in runs], alike=measured_alike(runs, "objective", None))]
     gathered = [by_stem(run["limits"]) for run in runs]
     for name in dict.fromkeys(name for limits in gathered for name in limits):
-        checks: list[Mapping[str, Any]] = [
+        checks: list[Content] = [
             limits[name][tightest_first(limits[name])[0]] if name in limits else {} for limits in gathered
         ]
         uncertain = any(check.get("risk") is not None for check in checks)
@@ -82,5 +81,5 @@ def setting(value: Any) -> str:
     return amount(value, 7 if f"{value:.7g}" == f"{value:.10g}" else 4)
 
 
-def settings(run: Run, names: Sequence[str]) -> str:
+def settings(run: Content, names: Sequence[str]) -> str:
     return ", ".join(f"{name} = {setting(run['set'][name])}" for name in names)

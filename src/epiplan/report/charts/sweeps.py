@@ -1,13 +1,13 @@
 """A sweep: a trade-off curve for one varied value, a heat map for two, and slices for more."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from epiplan.report.charts.comparisons import overlays
 from epiplan.report.charts.heat_maps import heat_map
-from epiplan.report.charts.measures import STATUS_NAMES, Measure, Run, measures, setting, settings
+from epiplan.report.charts.measures import STATUS_NAMES, Measure, measures, setting, settings
 from epiplan.report.charts.parts import (
     colours,
     distinct,
@@ -18,6 +18,7 @@ from epiplan.report.charts.parts import (
     tips,
 )
 from epiplan.report.charts.style import BLUE, DASHED, RED, Spec
+from epiplan.report.wording.terms import Content
 
 _MOST_MEASURES = 7
 _MOST_SLICES = 12
@@ -25,7 +26,7 @@ _MOST_OVERLAID = 5
 _LOOKS = {"ok": (BLUE, "circle"), "breached": (RED, "triangle-up"), "infeasible": (RED, "triangle-up")}
 
 
-def sweep_panels(result: Mapping[str, Any]) -> list[Spec]:
+def sweep_panels(result: Content) -> list[Spec]:
     runs, vary = result["runs"], result["vary"]
     varied = [name for name, values in vary.items() if len(values) > 1] or list(vary)[:1]
     found = measures(runs)
@@ -44,7 +45,7 @@ def sweep_panels(result: Mapping[str, Any]) -> list[Spec]:
     return [*(_curve(found[0], name, runs, joined=False) for name in varied), *_slices(found[0], varied, runs, grid)]
 
 
-def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Run], grid: Any) -> list[Spec]:
+def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Content], grid: Any) -> list[Spec]:
     """Heat maps over the two values with the most steps, one for each setting of the others, if those are few."""
     order = np.argsort([-size for size in grid.shape], kind="stable")
     names = [varied[at] for at in order]
@@ -57,7 +58,7 @@ def _slices(measure: Measure, varied: Sequence[str], runs: Sequence[Run], grid: 
     ]
 
 
-def _some_runs(names: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
+def _some_runs(names: Sequence[str], runs: Sequence[Content]) -> list[Spec]:
     done = [run for run in runs if run["series"]]
     chosen = [
         done[at] for at in np.unique(np.linspace(0, len(done) - 1, min(len(done), _MOST_OVERLAID)).round().astype(int))
@@ -65,7 +66,7 @@ def _some_runs(names: Sequence[str], runs: Sequence[Run]) -> list[Spec]:
     return overlays(distinct([settings(run, names) for run in chosen]), chosen)
 
 
-def _curve(measure: Measure, name: str, runs: Sequence[Run], joined: bool, wide: bool = False) -> Spec:
+def _curve(measure: Measure, name: str, runs: Sequence[Content], joined: bool, wide: bool = False) -> Spec:
     places, x = _across(name, [run["set"][name] for run in runs])
     rows = [{**row, "x": place} for row, place in zip(measure.rows(runs), places, strict=True)]
     y, layers, notes = number_axis("value"), [], [] if joined else [f"Every run, by {name}."]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epiplan.model.clock import SAME_MOMENT, Clock
-from epiplan.words import amount
+from epiplan.words import amount, sides
 
 Content = Mapping[str, Any]
 _WHOLE = ("people", "beds", "doses")
@@ -72,8 +72,7 @@ def in_unit(result: Content, name: str, value: float | None, digits: int = 4) ->
 
 def limited(result: Content, limit: str) -> str:
     """The left side of a limit, as written."""
-    about = result["about"]["limits"][stem(limit)]
-    return str(about["rule"].split(about["sense"])[0].strip())
+    return sides(result["about"]["limits"][stem(limit)]["rule"])[0]
 
 
 def known(value: float | None) -> bool:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from epiplan.model.clock import Clock
+from epiplan.records.record import Json
 from epiplan.report import wording
 from epiplan.report.tables import Table, forecast_table, from_rows, runs_table, series_table
 from epiplan.report.wording.assumptions import assumptions
@@ -56,7 +57,7 @@ def _of_runs(result: Content) -> dict[str, list[Block]]:
     return {
         "Summary": [{**numbers, **table}],
         "Schedule": [from_rows([{_RUN: n, **row} for n, run in runs.items() for row in _schedule(run)])],
-        **(dict[str, Any](series) if len(series) <= _MOST_RUNS_IN_FULL else {}),
+        **(Json(series) if len(series) <= _MOST_RUNS_IN_FULL else {}),
         "Warnings": [
             from_rows([{_RUN: n, "warning": w["message"]} for n, run in runs.items() for w in run["warnings"]])
         ],
@@ -70,7 +71,7 @@ def _dated(table: Content) -> Table:
     return {**table, "date": [dt.date.fromisoformat(day) for day in table["date"]]}
 
 
-def _period(clock: Clock, start: float, end: float) -> dict[str, Any]:
+def _period(clock: Clock, start: float, end: float) -> Json:
     days = {"first day": clock.date(start), "last day": clock.date(max(start, end - 1e-5))} if clock.start else {}
     return {"from": start, "until": end, **days}
 
@@ -84,7 +85,7 @@ def _stages(result: Content) -> Table:
     return from_rows(rows)
 
 
-def _schedule(result: Content) -> list[dict[str, Any]]:
+def _schedule(result: Content) -> list[Json]:
     """A row for each change and a column for each control: the shape that --schedule reads."""
     if not result.get("controls"):
         return []
@@ -153,7 +154,7 @@ def _is_column(values: Any, length: int) -> bool:
     return not isinstance(values, str | dict) and hasattr(values, "__len__") and len(values) == length
 
 
-def _assumptions(result: Content) -> list[dict[str, Any]]:
+def _assumptions(result: Content) -> list[Json]:
     rows, provenance = [vars(row) for row in assumptions(result)], result["provenance"]
     origin = {"notes": result["about"]["notes"], "epiplan version": provenance["version"]}
     origin |= {f"SHA-256 of {name}": digest for name, digest in provenance["files"].items()}

@@ -2,6 +2,7 @@
 
 from epiplan.errors import InputError
 from epiplan.optimize.nlp.terms import refuse_durations
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.scenario import Scenario
 
 
@@ -19,5 +20,5 @@ def unplannable(scenario: Scenario) -> list[dict[str, str]]:
         require_plannable(scenario)
     except InputError as error:
         message = f"`plan` will refuse this scenario: {error.place}: {error.message}. {error.hint}"
-        return [{"code": "unplannable", "message": message}]
+        return [ResultWarning(code="unplannable", message=message)]
     return []

@@ -8,6 +8,7 @@ import numpy as np
 from epiplan.model import graph, groups
 from epiplan.model.graph import Array
 from epiplan.model.groups import Grouping, Quantity
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.scenario import Scenario
 from epiplan.words import listing
 
@@ -34,7 +35,7 @@ def transposed_matrices(scenario: Scenario, values: dict[str, Array]) -> list[di
         "groups balance only if rows and columns are swapped. Row i should hold the contacts that one person in i has "
         "with each group. Transpose the data, or write x @ C in place of C @ x."
     )
-    return [{"code": "data", "message": message}]
+    return [ResultWarning(code="data", message=message)]
 
 
 def _looks_transposed(matrix: Array, population: Array, vectors: list[Array]) -> bool:

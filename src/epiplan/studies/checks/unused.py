@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from epiplan.model import graph
+from epiplan.records.warning import ResultWarning
 from epiplan.scenario.scenario import Scenario
 from epiplan.words import listing
 
@@ -29,7 +30,7 @@ def unused(scenario: Scenario) -> list[dict[str, str]]:
         for name in problem.model.compartments
         if name not in moving and not scenario.root["equations"][name]
     ]
-    return [{"code": "unused", "message": message} for message in messages]
+    return [ResultWarning(code="unused", message=message) for message in messages]
 
 
 def _idle_parameters(scenario: Scenario) -> list[str]:

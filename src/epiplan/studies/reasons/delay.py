@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from epiplan.model.clock import DAYS_IN, edges
 from epiplan.model.control import Control, Fixed
 from epiplan.model.problem import Problem
 from epiplan.records.outcome import Figures
+from epiplan.records.reasons import DelayCost
+from epiplan.records.record import Json
 from epiplan.studies.reasons.variants import holding
 from epiplan.verify.judge import Verdict
 from epiplan.verify.report import figures
@@ -23,7 +25,7 @@ _POINTS = 5
 Attained = tuple[float | None, Figures]  # a plan's objective and figures
 
 
-def cost_of_delay(verdict: Verdict) -> dict[str, Any]:
+def cost_of_delay(verdict: Verdict) -> Json:
     problem = verdict.run.problem
 
     def objective_from(t: float) -> Attained | None:
@@ -38,7 +40,7 @@ def delay_keys(
     objective_from: Callable[[float], Attained | None],
     reacting: bool = False,
     own: Attained | None = None,
-) -> dict[str, Any]:
+) -> Json:
     """`objective_from` plans with nothing decided before a moment, and gives None if nothing then holds.
 
     `own` is what the plan in hand comes to, if not what `verdict` shows.
@@ -72,7 +74,7 @@ def delay_keys(
         }
     )
     costs = [
-        {"start": times[index], "objective": found[0], "figures": found[1]}
+        DelayCost(start=times[index], objective=found[0], figures=found[1])
         for index in shown
         if (found := outcome(index))
     ]

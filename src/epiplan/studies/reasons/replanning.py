@@ -28,6 +28,7 @@ from epiplan.studies.runs.varying import varied
 from epiplan.verify.decision import decision
 from epiplan.verify.judge import judge
 from epiplan.verify.risk import Examiner
+from epiplan.words import sides
 
 _BOUNDS, _RISKS = (0.8, 0.9, 1.1, 1.25), (0.5, 2.0)  # times the stated ones
 _MOST_LIMITS = 2
@@ -129,7 +130,7 @@ def _frontier(scenario: Scenario, result: PlanResult) -> Iterator[tuple[Json, Fr
     movable = [limit for limit in scenario.problem.limits if not limit.right.reads and limit.right.data.all()]
     for limit in movable[:_MOST_LIMITS]:
         outcome, operator = result.limits[_first_entry(result, limit.name)], "<=" if limit.sign > 0 else ">="
-        left, right = limit.rule.split(operator)
+        left, right = sides(limit.rule)
         point = FrontierPoint(limit=limit.name, bound=outcome.bound, risk=outcome.risk_allowed, objective=None)
         for factor in _BOUNDS:
             yield (

@@ -10,6 +10,7 @@ from epiplan.model import graph
 from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.policies.free import Free
+from epiplan.records.reasons import UniformPlan
 from epiplan.studies.reasons.variants import attempt, holding, with_controls
 from epiplan.verify.judge import Verdict
 from epiplan.verify.report import figures
@@ -40,7 +41,7 @@ def free_objective(verdict: Verdict) -> float | None:
     return free.objective if free else None
 
 
-def uniform(verdict: Verdict) -> dict[str, Any] | None:
+def uniform(verdict: Verdict) -> UniformPlan | None:
     """The best plan in which free controls by group give every group the same value."""
     problem, controls, sources = verdict.run.problem, [], []
     averaging: list[Any] = []
@@ -64,4 +65,4 @@ def uniform(verdict: Verdict) -> dict[str, Any] | None:
         tied = tied.fixing({control.name: verdict.plan.schedule.rows(control.rows) for control in chosen})
     schedule = verdict.plan.schedule
     same = attempt(tied, Schedule(schedule.times, np.array([schedule.values[rows].mean(axis=0) for rows in averaging])))
-    return {"objective": same.objective, "holds": same.holds, "figures": figures(same.run)} if same else None
+    return UniformPlan(objective=same.objective, holds=same.holds, figures=figures(same.run)) if same else None

@@ -16,7 +16,7 @@ import numpy as np
 
 from epiplan.cache import cache_folder
 from epiplan.errors import InputError
-from epiplan.records.record import plain
+from epiplan.records.record import Json, plain
 from epiplan.studies.runs.cleanup import discard_journal
 from epiplan.studies.runs.job import Job, Row
 from epiplan.version import __version__
@@ -92,7 +92,7 @@ def _encode(value: Any) -> Any:
     return {_ARRAY: value.tolist()} if isinstance(value, np.ndarray) else plain(value)
 
 
-def _decode(table: dict[str, Any]) -> Any:
+def _decode(table: Json) -> Any:
     return np.array(table[_ARRAY]) if list(table) == [_ARRAY] else table
 
 

@@ -184,7 +184,7 @@ def _rule(request: StartRequest, found: DataSummary, by: Json) -> Iterator[str]:
     )
     yield from (
         "",
-        "[uncertainty]  # The accepted chance of needing more beds than there are.",
+        "[uncertainty]  # The accepted chance of needing more beds than there are. Each week's plan spends part of it.",
         f"risk = {request.risk or USUAL_RISK:g}",
     )
     yield from (
