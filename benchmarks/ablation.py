@@ -22,7 +22,7 @@ import epiplan
 from epiplan import progress
 from epiplan.optimize.choosing import solve
 
-TIME_LIMIT = 20
+TIME_LIMIT = 60
 # For each part: what is replaced, under epiplan.optimize, and by what.
 SWITCHES = {
     "free": {
@@ -49,7 +49,7 @@ def run(seed: int, kind: str) -> list[tuple[float, float, float]] | None:
     """For each switch: the cost, or inf if no plan holds; the CPU seconds; and how much the controls move."""
     case, found = trial(seed, wider=True), []
     problem = epiplan.load(case.scenario).problem
-    if {each.policy.decisions for each in problem.controls} != {"continuous" if kind == "free" else kind}:
+    if "uncertainty" in case.scenario or {each.policy.decisions for each in problem.controls} != {"continuous" if kind == "free" else kind}:
         return None
     for name, replacement in SWITCHES[kind].values():
         began = time.process_time()
