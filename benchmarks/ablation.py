@@ -49,7 +49,9 @@ def run(seed: int, kind: str) -> list[tuple[float, float, float]] | None:
     """For each switch: the cost, or inf if no plan holds; the CPU seconds; and how much the controls move."""
     case, found = trial(seed, wider=True), []
     problem = epiplan.load(case.scenario).problem
-    if "uncertainty" in case.scenario or {each.policy.decisions for each in problem.controls} != {"continuous" if kind == "free" else kind}:
+    if "uncertainty" in case.scenario or {each.policy.decisions for each in problem.controls} != {
+        "continuous" if kind == "free" else kind
+    }:
         return None
     for name, replacement in SWITCHES[kind].values():
         began = time.process_time()

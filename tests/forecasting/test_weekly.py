@@ -143,7 +143,8 @@ def test_winter_gives_its_known_answers():
 
 def test_a_rule_that_will_be_made_again_keeps_part_of_its_risk_back(tmp_path):
     weekly = epiplan.load(started(tmp_path, beds=200), set=QUICK)
-    standing = weekly.to_dict() | {"time": {"start": "first", "today": "latest", "length": weekly.problem.clock.length}}
+    standing = weekly.to_dict()
+    standing["time"]["length"] = weekly.problem.clock.today + standing["time"].pop("ahead")
     standing["fit"]["series"]["admissions"]["file"] = str(tmp_path / "counts.csv")
     revised, unrevised = (proposed(prepare(each))[1].trial for each in (weekly, standing))
     assert revised.outcomes.broken.mean() < 0.05 < unrevised.outcomes.broken.mean() < 0.1
@@ -161,9 +162,11 @@ def test_explain_refits_at_each_end_of_an_assumption(tmp_path, monkeypatch):
     every = replanning._assumptions
     monkeypatch.setattr(replanning, "_assumptions", lambda each: (end for end in every(each) if end[0] == "stay"))
     monkeypatch.setattr(replanning, "_BOUNDS", (1.5,))
-    monkeypatch.setattr(replanning, "_RISKS", ())
+    monkeypatch.setattr(replanning, "_RISKS", (2.0,))
     result = epiplan.plan(epiplan.load(started(tmp_path, beds=200), set=QUICK), explain=True)
-    stay, (stated, looser) = result.sensitivity["stay"], result.frontier
+    stay, (stated, looser, _) = result.sensitivity["stay"], result.frontier
     assert stay.low.risk < result.limits["beds"].risk < stay.high.risk
     assert (looser.bound, looser.objective < stated.objective) == (300, True)
-    assert {"tornado", "frontier"} <= {each["usermeta"]["kind"] for each in charts.panels(result)}
+    kinds = [each["usermeta"]["kind"] for each in charts.panels(result)]
+    assert (kinds.count("sensitivity"), kinds.count("frontier")) == (1, 2)  # by bound, and by risk
+    assert result.cost_of_delay[1].start == result.about.time.today + 7

@@ -12,9 +12,7 @@ from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance import TrainingSet, solve_under_risk
 from epiplan.optimize.chance.rules import Rules
-from epiplan.optimize.chance.successive_halving import strongest
 from epiplan.optimize.chance.training import Proposal
-from epiplan.policies.discrete import discrete_laws
 from epiplan.records.record import Json
 from epiplan.records.warning import ResultWarning
 from epiplan.results.result import PlanResult, RunResult
@@ -52,8 +50,7 @@ def proposed(prepared: Prepared, thorough: bool = True) -> tuple[TrainingSet, Pr
     uncertainty = prepared.uncertainty
     problem = prepared.scenario.compile(uncertainty.names)[0]
     training = TrainingSet(problem, uncertainty, provisional=bool(prepared.scenario.root["time"]["ahead"]))
-    if training.provisional and any(law.signal for law in discrete_laws(problem)):
-        training.reserve(strongest(training, problem).trial)
+
     return training, solve_under_risk(training, problem, thorough)
 
 

@@ -35,6 +35,8 @@ def _solved(training: TrainingSet, problem: Problem, thorough: bool) -> Proposal
         shared = ScenarioApproach(training, problem).best(thorough)
         doubtful = laws and not free and shared.plan.optimality == "heuristic" and progress.seconds_left() > 0
         return best_of([shared, successive_halving(training, problem)[1]]) if doubtful else shared
+    if training.provisional:
+        training = training.reserving(strongest(training, problem).trial)
     rules, searched = successive_halving(training, problem, quick=training.provisional or not thorough)
     if not free or progress.seconds_left() <= 0:
         return searched

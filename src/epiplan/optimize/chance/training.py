@@ -152,11 +152,15 @@ class TrainingSet:
         self._room = 0.0 if self.listed else 0.05 if uncertainty.events else 0.015
         self.aim = self.spendable - (self._room * self.spendable).astype(int)
 
-    def reserve(self, safest: Trial) -> None:
+    def reserving(self, safest: Trial) -> "TrainingSet":
         """Spends only part of the risk beyond what cannot be avoided, since every later plan takes its share anew."""
-        own_share = np.ceil(OPTIONS.own_share * self.spendable).astype(int)
-        self.spendable = np.minimum(self.spendable, safest.broken + np.maximum(own_share, 0))
-        self.aim = np.minimum(self.aim, self.spendable)
+        return self.allowing(safest.broken + np.maximum(np.ceil(OPTIONS.own_share * self.spendable).astype(int), 0))
+
+    def allowing(self, most: Array) -> "TrainingSet":
+        """The set in which no more than so many draws may break each entry of each limit."""
+        stricter = copy.copy(self)
+        stricter.spendable, stricter.aim = np.minimum(self.spendable, most), np.minimum(self.aim, most)
+        return stricter
 
     def spent(self, trial: Trial) -> Array:
         """For each entry, whether it is broken about as often as it may be, or else is at its very edge."""

@@ -56,6 +56,7 @@ def _run_panels(run: Reading) -> list[Spec]:
     controls = [*stage_panels(run), *fan_panels(run.result), *controls]
     reasons = [
         *tornado_panels(run),
+        *frontier_panels(run),
         *driver_panels(run),
         *delay_panels(run),
         *belief_panels(run),
@@ -64,7 +65,7 @@ def _run_panels(run: Reading) -> list[Spec]:
         main = [*limits, *totals, *compartments, *controls, *limit_panels(run, grouped=True), *reasons]
     else:
         main = [*limits, *controls, *totals, *reasons, *compartments]
-    main += [*curve_panels(run), *frontier_panels(run), *alternative_panels(run)]
+    main += [*curve_panels(run), *alternative_panels(run)]
     return [*fit_panels(run), *main] if run.result["command"] == "fit" else [*main, *fit_panels(run)]
 
 

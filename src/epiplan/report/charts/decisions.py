@@ -1,6 +1,7 @@
 """The evidence for a decision: the chance of each stage, the tornado chart and the frontier."""
 
-from itertools import groupby
+from itertools import permutations, product
+from statistics import mode
 
 import numpy as np
 
@@ -82,11 +83,13 @@ def tornado_panels(run: Reading) -> list[Spec]:
 
 def frontier_panels(run: Reading) -> list[Spec]:
     panels = []
-    points = [each for each in run.result.get("frontier") or [] if known(each["objective"])]
-    for (limit, key), own in groupby(
-        points, lambda each: (each["limit"], "risk" if each["bound"] is None else "bound")
-    ):
-        rows = [{"x": each[key], "y": each["objective"]} for each in own]
+    points = run.result.frontier or []
+    for limit, (key, other) in product(dict.fromkeys(each.limit for each in points), permutations(("bound", "risk"))):
+        own = [each for each in points if each.limit == limit]
+        stated = mode(each[other] for each in own)  # one of the two is varied at a time
+        rows = [
+            {"x": each[key], "y": each.objective} for each in own if each[other] == stated and known(each.objective)
+        ]
         x = number_axis("x", "Accepted risk" if key == "risk" else "Bound", zero=False)
         x["axis"] = {"title": "Accepted risk", "format": ".0%", "tickCount": 5} if key == "risk" else x["axis"]
         line = layer(

@@ -9,6 +9,7 @@ import numpy as np
 from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model.graph import Array
+from epiplan.model.problem import Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.chance.rules import Rules
 from epiplan.optimize.choosing import solve
@@ -61,6 +62,7 @@ def frontier_and_sensitivity(scenario: Scenario, result: PlanResult, course: Cou
         FrontierPoint(limit=name, bound=each.bound, risk=each.risk_allowed, objective=own)
         for name, each in stated.items()
     ]
+    frontier = [_no_worse_than_tighter(each, frontier, scenario.problem) for each in frontier]
     found: dict[str, list[AssumptionEnd]] = {}
     for (name, _, value), row in zip(ends, rows[len(points) :], strict=True):
         if row["status"] != "failed":
@@ -119,6 +121,20 @@ def _end(value: float, row: Row, result: PlanResult) -> AssumptionEnd:
         decision_changes=changes,
         decision=row["decision"],
     )
+
+
+def _no_worse_than_tighter(point: FrontierPoint, frontier: list[FrontierPoint], problem: Problem) -> FrontierPoint:
+    """A plan for a tighter bound or risk holds here too, and a search may have missed it."""
+    sign = next(limit.sign for limit in problem.limits if limit.name == point.limit)
+    objectives = [
+        each.objective
+        for each in frontier
+        if each.limit == point.limit
+        and each.objective is not None
+        and sign * (each.bound or 0.0) <= sign * (point.bound or 0.0)
+        and (each.risk or 0.0) <= (point.risk or 0.0)
+    ]
+    return point.updated(objective=min(objectives, key=lambda each: problem.sense * each, default=None))
 
 
 def _first_entry(result: PlanResult, limit: str) -> str:

@@ -49,7 +49,8 @@ class RiskVariants:
         )
         with suppress(SolverError), progress.listening(None):
             if not isinstance(start.course, Schedule):
-                start = successive_halving(self.training, _as_orders(problem), quick=True)[1]
+                at_equal_risk = self.training.allowing(start.trial.spendable)
+                start = successive_halving(at_equal_risk, _as_orders(problem), quick=True)[1]
                 own = attained[0] if (attained := self._checked(start)) else None
                 keys["fixed_course"] = {"objective": own, "choices": plain(start.plan.choices)}
             if not (drifting and "fixed_course" in keys) and (free := freed(problem)):
@@ -86,7 +87,8 @@ class RiskVariants:
 
     def _checked(self, proposal: Proposal) -> Attained | None:
         """The mean objective and figures of a plan, if it passes the check."""
-        if proposal.trial.holds and (assessment := self.examiner.assess(proposal.course)).holds.all():
+        hopeful = replace(proposal.trial, spendable=self.training.spendable).holds  # a reserve may be given up
+        if hopeful and (assessment := self.examiner.assess(proposal.course)).holds.all():
             return assessment.objective, assessment.figures
         return None
 
