@@ -2,9 +2,11 @@
 
 import pytest
 import reference
+from trial.generator import trial
 
 import epiplan
 from epiplan.optimize.search import solve_discrete, stated_plan
+from epiplan.optimize.search.mixing import _Mixer
 
 
 def mixed(order, free=None):
@@ -43,3 +45,11 @@ def test_a_rule_stays_a_rule_under_the_free_control():
     assert abs(free.values[0, 1:-1] - free.values[0, :-2]).max() <= 0.1 + 1e-9
     followed = stated_plan(problem.fixing({"u": free})).schedule
     assert followed.at(range(50)).tolist() == verdict.plan.schedule.at(range(50)).tolist()
+
+
+def test_a_tight_supply_beside_stages_that_must_all_be_used():
+    case = trial(274)
+    mixer = _Mixer(epiplan.load(case.scenario).problem)
+    mixer.search_jointly()
+    assert mixer.best.holds
+    assert mixer.best.cost <= case.witness.objective

@@ -42,8 +42,10 @@ class FreeGenes(ControlLaw):
         return self.genes[0].nearest(genomes), np.ones(len(genomes), dtype=bool)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """Good plans spend much of their time at an end of the range."""
+        """Good plans spend much of their time at an end of the range; under a tight supply, at one low level."""
         shares = rng.uniform(-0.3, 1.0, (count, 1)) + rng.normal(0, 0.35, (count, len(self.genes)))
+        steady = rng.random((count, 1)) < 0.4
+        shares = np.where(steady, 10 ** rng.uniform(-1.7, 0, (count, 1)), shares)
         return self.genes[0].low + shares * (self.genes[0].high - self.genes[0].low)
 
     def like(self, course: Schedule) -> Array:

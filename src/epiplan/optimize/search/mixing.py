@@ -32,7 +32,7 @@ def solve_mixed(problem: Problem) -> Verdict:
         mixer.search_jointly()
     if everything is None:
         mixer.round_the_free_plan()
-        mixer.try_the_strongest()
+
         mixer.descend()
     else:
         for genome in everything:
@@ -72,7 +72,8 @@ class _Mixer:
         evolve(Scoring(joint, self._stepping, OPTIONS.rough_doubt, overruns=True), incumbent, 3.0)
         assert incumbent.genome is not None
         self._consider(incumbent.genome[:genes], incumbent.verdict())
-        self.complete(incumbent.genome[:genes], incumbent.verdict().plan.schedule)
+        self._try_the_strongest()
+        self.complete(incumbent.genome[:genes], incumbent.verdict().plan.schedule, warm=not incumbent.verdict().holds)
 
     def round_the_free_plan(self) -> None:
         """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""
@@ -80,8 +81,8 @@ class _Mixer:
         if schedule := free_plan(self._problem):
             self._respond(schedule)
 
-    def try_the_strongest(self) -> None:
-        """If nothing holds yet, the discrete controls do all that they can."""
+    def _try_the_strongest(self) -> None:
+        """If nothing holds yet, the discrete controls do all that they can. With a plan in hand, others fail sooner."""
         if not (self.best and self.best.holds):
             self.complete(self.space.strongest(), None)
 
@@ -137,7 +138,7 @@ class _Mixer:
         fixed = self._problem.fixing(_courses(self._free, schedule))
         genome, verdict = best_candidate(Space(fixed), OPTIONS.mixed_share, None, self._stepping)
         self._consider(genome, judge(self._problem, verdict.plan))
-        self.complete(genome, verdict.plan.schedule)
+        self.complete(genome, verdict.plan.schedule, warm=not verdict.holds)
 
     def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False, thorough: bool = False) -> None:
         """Solves for the free controls beside one genome. A rule may answer them with another course; then again."""
