@@ -6,8 +6,8 @@ from reference import replay, sir
 
 import epiplan
 from epiplan.optimize.nlp.engine import Point
-from epiplan.optimize.nlp.multiple_shooting import Shooting
-from epiplan.optimize.nlp.reduced import Reduced
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
+from epiplan.optimize.nlp.single_shooting import SingleShooting
 
 SHORT = {"time.length": 30}
 FLATTEN = {"feedback.controller": "mpc", "feedback.horizon": 30, "controls.u.every": 2, "time.length": 40}
@@ -18,8 +18,8 @@ def run(name, values=None):
 
 
 def test_waning_reaches_the_best_plan_with_one_build(monkeypatch):
-    built, build = [], Shooting.__init__
-    monkeypatch.setattr(Shooting, "__init__", lambda self, form: (built.append(form), build(self, form))[1])
+    built, build = [], MultipleShooting.__init__
+    monkeypatch.setattr(MultipleShooting, "__init__", lambda self, form: (built.append(form), build(self, form))[1])
     result = run("waning-mpc")
     assert (result.status, result.warnings, len(built)) == ("ok", [], 1)
     assert result.objective == pytest.approx(3.51294, rel=2e-4)
@@ -81,7 +81,9 @@ def test_without_a_solution_it_breaks_the_limits_least_and_goes_on():
     assert (result.decisions["fallback"][-1], result.series["u"][-2]) == (None, 0)
 
 
-@pytest.mark.parametrize(("engines", "unsolved"), [([Shooting], []), ([Shooting, Reduced], [5, 6])])
+@pytest.mark.parametrize(
+    ("engines", "unsolved"), [([MultipleShooting], []), ([MultipleShooting, SingleShooting], [5, 6])]
+)
 def test_a_failed_solve_is_never_applied(monkeypatch, engines, unsolved):
     def failing(solve):
         def solve_or_fail(self, start, aim, setting, nearness):

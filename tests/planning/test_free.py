@@ -129,7 +129,7 @@ def test_a_free_control_refuses_a_duration():
 
 
 def test_a_solver_failure_is_never_called_infeasible(monkeypatch):
-    for engine in (multiple_shooting.Shooting, reduced.Reduced):
+    for engine in (multiple_shooting.MultipleShooting, reduced.SingleShooting):
         monkeypatch.setattr(engine, "solve", lambda self, start, *_: Point(start.z))
     result = plan()
     assert (result.status, result.optimality) == ("ok", "heuristic")
@@ -167,13 +167,13 @@ def test_a_long_plan_beats_the_threshold_controller():
 
 
 def test_a_plan_that_was_not_finished_in_time_is_still_far_better_than_a_simple_one(monkeypatch):
-    solve, fine_reached = multiple_shooting.Shooting.solve, []
+    solve, fine_reached = multiple_shooting.MultipleShooting.solve, []
 
     def out_of_time_on_the_real_grid(self, start, *arguments):
         fine_reached.append(self.formulation.grid.count == 1000)
         return Point(start.z) if any(fine_reached) else solve(self, start, *arguments)
 
-    monkeypatch.setattr(multiple_shooting.Shooting, "solve", out_of_time_on_the_real_grid)
+    monkeypatch.setattr(multiple_shooting.MultipleShooting, "solve", out_of_time_on_the_real_grid)
     monkeypatch.setattr(progress, "seconds_left", lambda: -1.0 if any(fine_reached) else 100.0)
     result = epiplan.plan("flatten")
     assert (result.status, result.optimality) == ("ok", "heuristic")

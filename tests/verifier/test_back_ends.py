@@ -12,11 +12,11 @@ from pytest import approx
 import epiplan
 from epiplan.model.problem import Plan
 from epiplan.optimize.nlp.assembly import Assembly
-from epiplan.optimize.nlp.engine import Aim
+from epiplan.optimize.nlp.engine import Subproblem
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import presolve
-from epiplan.optimize.nlp.reduced import Reduced
+from epiplan.optimize.nlp.single_shooting import SingleShooting
 from epiplan.simulation import simulator, triangular
 from epiplan.simulation.closed_loop import simulate
 from epiplan.simulation.jit import compile_loop
@@ -59,8 +59,8 @@ def test_the_rows_jacobian_agrees_with_finite_differences(way, monkeypatch):
     monkeypatch.setattr(OPTIONS, "rows_a_run", np.inf if way == "forward" else 0)
     monkeypatch.setattr(OPTIONS, "rows_a_state", 0 if way == "stage Jacobians" else np.inf)
     _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)"})
-    engine = Reduced(Formulation(level.runner, level.scales, False))
-    aim, z = Aim.of(engine.formulation, 1.0), level.start(engine, np.linspace(0.1, 0.7, 5)).z
+    engine = SingleShooting(Formulation(level.runner, level.scales, False))
+    aim, z = Subproblem.of(engine.formulation, 1.0), level.start(engine, np.linspace(0.1, 0.7, 5)).z
     watched, jacobian = engine._linearize(engine._state(z, aim, level.setting), aim, level.setting)
     for column, nudge in enumerate(1e-5 * np.eye(len(z))):
         above, below = (engine._state(z + sign * nudge, aim, level.setting).rows[watched] for sign in (1, -1))
@@ -71,7 +71,7 @@ def test_the_derivatives_given_to_ipopt_agree_with_finite_differences():
     _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)^2"})
     form = Formulation(level.runner, level.scales, False)
     assembly, rng = Assembly(form), np.random.default_rng(0)
-    given = assembly.given(replace(Aim.of(form, 1.0), quadratic=np.ones(len(form.low))), level.setting)
+    given = assembly.given(replace(Subproblem.of(form, 1.0), quadratic=np.ones(len(form.low))), level.setting)
     solver = ca.nlpsol(
         "check", "ipopt", assembly.program, {**assembly.derivatives, "no_nlp_grad": True, "calc_lam_p": False}
     )

@@ -13,12 +13,12 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Problem
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import starts
-from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point
+from epiplan.optimize.nlp.discretization import Discretization
+from epiplan.optimize.nlp.engine import Engine, Nearness, Point, Subproblem
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.least_violation import excess_aim, least_overrun_then_cost
-from epiplan.optimize.nlp.level import Level
-from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
 from epiplan.optimize.nlp.rollout import RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
@@ -48,7 +48,7 @@ class Resolver:
             runner, setting = RolloutRunner(Stage(terms, stepping.method), grid), self._setting(situation)
             plans = starts.constant_plans(grid)[:3]
             rollouts = [runner(plan, replace(setting, x=x)) for x in (situation.x, *samples) for plan in plans]
-            self._level = Level(runner, learn_scales(runner, rollouts, setting), setting)
+            self._level = Discretization(runner, learn_scales(runner, rollouts, setting), setting)
             self._scales = np.append(self._level.scales.paths[: terms.limit_paths], self._level.scales.gaps)
             self._steady = not graph.inputs_in(problem.cost) & {"x", "t", "w"}
             self._cost_size = 0.0
@@ -95,7 +95,7 @@ class Resolver:
         base = np.where(self._grid.index >= 0, self._grid.base, situation.rest.at(self._grid.starts))
         return Setting(situation.x, situation.p, base, situation.held, before=situation.before[:, None])
 
-    def _settle_in(self, situation: Situation) -> Level:
+    def _settle_in(self, situation: Situation) -> Discretization:
         level, grid = self._level, self._grid
         level.setting = self._setting(situation)
         level.sharp = replace(level.setting, width=level.sharp.width)
@@ -143,7 +143,7 @@ class Resolver:
         level, engine = self._level, self._engine()
         aim = replace(level.aim(engine, self._cost_size), row_high=self._bounds(engine.formulation, shares))
         points = []
-        if self._warm and self._warm[1].memory and decisions is not None and isinstance(engine, Shooting):
+        if self._warm and self._warm[1].memory and decisions is not None and isinstance(engine, MultipleShooting):
             start = moved_on(engine, self._warm[1], t - self._warm[0], decisions)
             points = [engine.solve(start, aim, level.setting, "warm")]
         if decisions is not None and not any(point.converged for point in points):
@@ -175,22 +175,22 @@ class Resolver:
             return found, None
         return self._within_excess(point, aim, shares).z[: grid.count], "least-breach" if self._strained else None
 
-    def _within_excess(self, point: Point, aim: Aim, shares: Array) -> Point:
+    def _within_excess(self, point: Point, aim: Subproblem, shares: Array) -> Point:
         engine = self._engine(elastic=True)
         form = engine.formulation
         excess = point.z[form.excess]
         most = excess + shares + _INSIDE * self._moving + np.where(excess > TOLERANCE, _ROOM, TOLERANCE / 5)
 
-        def solve(start: Point, aim: Aim) -> tuple[Point, Aim] | None:
+        def solve(start: Point, aim: Subproblem) -> tuple[Point, Subproblem] | None:
             found = self._descended(engine, start, aim)
             return (found, aim) if found.converged else None
 
         aim = replace(aim, row_high=self._bounds(form, shares, inside=0.0))
         return least_overrun_then_cost(self._level, point, aim, most, self._cost_size, solve)
 
-    def _descended(self, engine: Engine, start: Point, aim: Aim) -> Point:
+    def _descended(self, engine: Engine, start: Point, aim: Subproblem) -> Point:
         nearness: Nearness
-        for nearness in ("warm", "near") if start.memory and isinstance(engine, Shooting) else ("near", "far"):
+        for nearness in ("warm", "near") if start.memory and isinstance(engine, MultipleShooting) else ("near", "far"):
             point = engine.solve(start if nearness == "warm" else Point(start.z), aim, self._level.setting, nearness)
             if point.converged:
                 return self._level.sharpen(engine, point, aim)[0]

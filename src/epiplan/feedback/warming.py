@@ -5,10 +5,10 @@ import numpy as np
 from epiplan.model.clock import SAME_MOMENT
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.engine import Point
-from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
 
 
-def moved_on(engine: Shooting, point: Point, elapsed: float, decisions: Array) -> Point:
+def moved_on(engine: MultipleShooting, point: Point, elapsed: float, decisions: Array) -> Point:
     """Each stage takes the states and multipliers of the one that stood at its moment. The last one is repeated."""
     form = engine.formulation
     grid, rows = form.grid, len(form.row_low) - 1

@@ -48,7 +48,7 @@ def control(scenario: ScenarioLike, as_of: DateLike | None = None) -> ControlRes
 
     progress.report("replaying the run")
     warnings = [*(chance.warnings if chance else ()), *record.warnings()]
-    extras = prepared.keys(decisions=record.decisions(), warnings=warnings, seed=reality.seed)
+    extras = prepared.result_fields(decisions=record.decisions(), warnings=warnings, seed=reality.seed)
     if chance:
         extras["drawn"] = {
             "parameters": dict(zip(chance.names, world.p.tolist(), strict=True)),

@@ -64,7 +64,7 @@ def forecast(
     progress.report("Running the futures")
     futures = Futures(prepared, course)
     found, (series, bands) = futures.forecasts(), futures.bands()
-    keys = prepared.keys(**track_record(given))
+    keys = prepared.result_fields(**track_record(given))
     warnings = [*prepared.scenario.compiled[1].warnings, *keys.pop("warnings")]
     result = ForecastResult(
         status="ok",

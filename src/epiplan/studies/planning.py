@@ -44,8 +44,8 @@ def plan(
 
     Returns
     -------
-    The plan, with the `decision` to take now. If none holds, its `status` is "infeasible", and it is the plan that
-    breaks the limits least.
+    The plan, with the `decision` to take now. If none was found that holds, its `status` is "infeasible", and it breaks
+    the limits least. That proves that none exists only if `optimality` is "proven".
     """
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit is {time_limit}", "Give a number of seconds above 0.")
@@ -59,8 +59,10 @@ def plan(
                 "`plan` leaves [feedback] aside: this is the best plan for one who knows the model. `control` runs "
                 "the loop."
             )
-            prepared = replace(prepared, extras=prepared.keys(warnings=[ResultWarning(code="unused", message=message)]))
-        result, course = planned(prepared, explain)
+            prepared = replace(
+                prepared, extras=prepared.result_fields(warnings=[ResultWarning(code="unused", message=message)])
+            )
+        result, course = plan_prepared(prepared, explain)
         if prepared.spec and scenario.uncertain:
             from epiplan.studies.weekly import with_forecast_and_record
 
@@ -76,8 +78,11 @@ def plan(
     return with_changes(result, earlier)
 
 
-def planned(prepared: Prepared, explain: bool = False, compared: bool = True) -> tuple[PlanResult, Course | None]:
-    """The plan, and how it acts in any future; that is None for regions that are planned one by one."""
+def plan_prepared(prepared: Prepared, explain: bool = False, compared: bool = True) -> tuple[PlanResult, Course | None]:
+    """The result and its control law, a schedule or a rule. The law is None if regions are planned separately.
+
+    `compared` adds the alternatives, the reasons and the diagnosis.
+    """
     if prepared.posterior:
         from epiplan.studies.regions import plan_regions, separate_regions
 
@@ -89,7 +94,9 @@ def planned(prepared: Prepared, explain: bool = False, compared: bool = True) ->
         return plan_under_risk(prepared, explain, compared)
     verdict = solve(prepared.scenario.problem, alternatives=compared)
     why = reasons(verdict, prepared.scenario.root["controls"].value or {}, explain) if compared else {}
-    extras = prepared.keys(warnings=[*idle_rules(verdict), *rebound(verdict)], decision=decision(verdict), **why)
+    extras = prepared.result_fields(
+        warnings=[*idle_rules(verdict), *rebound(verdict)], decision=decision(verdict), **why
+    )
     return make_result(
         prepared.scenario, PlanResult, verdict, **extras, solver=asdict(progress.recorded())
     ), verdict.plan.schedule

@@ -36,7 +36,7 @@ class Prepared:
     spec: "FitSpec | None" = None
     posterior: "Posterior | None" = None
 
-    def keys(self, **more: object) -> Json:
+    def result_fields(self, **more: object) -> Json:
         """The extras for `make_result`, with the verb's own."""
         keys: Json = {**self.extras, **more}
         return {

@@ -100,7 +100,7 @@ def _result(
 ) -> _Kind:
     keys["uncertainty"]["differences"] = own.differences(resting)
     unknown = _fill_past(prepared.posterior, shown, keys) if prepared.posterior and prepared.posterior.has_past else []
-    result = make_result(prepared.scenario, kind, shown, **prepared.keys(**keys))
+    result = make_result(prepared.scenario, kind, shown, **prepared.result_fields(**keys))
     for columns, name in itertools.product((result.series, result.baseline.series), unknown):
         if name in columns:
             columns[name] = np.where(columns["t"] < shown.run.problem.model.begins - SAME_MOMENT, np.nan, columns[name])

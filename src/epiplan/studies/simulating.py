@@ -86,7 +86,7 @@ def _run(prepared: Prepared, plan: Plan, scheduled: bool) -> SimulateResult:
         return run_under_risk(prepared, SimulateResult, plan, scheduled=scheduled)
     verdict = judge(scenario.problem, plan)
     baseline = verdict if plan.schedule is scenario.problem.rest else None
-    return make_result(scenario, SimulateResult, verdict, baseline, **prepared.keys())
+    return make_result(scenario, SimulateResult, verdict, baseline, **prepared.result_fields())
 
 
 def read_given_schedule(scenario: Scenario, schedule: Any) -> tuple[Scenario, Plan, str]:

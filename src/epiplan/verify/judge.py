@@ -88,12 +88,12 @@ class Verdict:
 
     @cached_property
     def breach(self) -> float:
-        """The sum of each limit's greatest excess over its size."""
+        """The sum, over the limits that break, of the largest violation divided by the limit's size."""
         return sum(float(each.relative[~each.holds].sum()) for each in self.checks)
 
     @cached_property
     def overrun(self) -> float:
-        """The same excess, integrated over time."""
+        """The sum, over the path constraints that break, of the integral of max(g, 0) divided by the limit's size."""
         broken = [each for each in self.checks if each.limit.every_moment and not each.holds.all()]
         return sum(float((self.run.value(c.limit.overrun) / np.maximum(c.size, 1e-300)).sum()) for c in broken)
 

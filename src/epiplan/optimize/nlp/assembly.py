@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan.model.graph import Array
-from epiplan.optimize.nlp.engine import Aim
+from epiplan.optimize.nlp.engine import Subproblem
 from epiplan.optimize.nlp.formulation import Formulation, Triplets
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
@@ -44,7 +44,7 @@ class Assembly:
             "hess_lag": ca.Function("hess_lag", [v, given, of_f, of_g], [ca.triu(second)]),
         }
 
-    def given(self, aim: Aim, setting: Setting) -> Array:
+    def given(self, aim: Subproblem, setting: Setting) -> Array:
         """The program's parameters."""
         form, live = self._form, self._form.terms.live
         base = np.vstack([np.zeros((len(live), form.grid.size)), setting.base])

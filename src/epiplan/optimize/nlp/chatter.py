@@ -6,9 +6,9 @@ import numpy as np
 
 from epiplan.model.graph import Array
 from epiplan.optimize.nlp.defect_correction import Settled, resolve, settle
+from epiplan.optimize.nlp.discretization import is_large
 from epiplan.optimize.nlp.engine import Engine
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.level import is_large
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
 
@@ -25,7 +25,7 @@ def without_chatter(engine: Engine, settled: Settled, setting: Setting) -> Settl
         return settled
     believed, even = form.runner(decisions, setting).cost, _evened(grid, decisions, marked)
     for strength in (30.0, 3.0, 0.3):
-        aim = settled.aim.pulled(grid, even, strength)
+        aim = settled.aim.regularized(grid, even, strength)
         point = resolve(
             engine, settled.point, replace(aim, to_beat=believed + OPTIONS.real_turns * allowed), setting, "near"
         )

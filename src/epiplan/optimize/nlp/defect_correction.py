@@ -9,9 +9,9 @@ from epiplan.errors import SolverError
 from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE, Plan
-from epiplan.optimize.nlp.engine import Aim, Engine, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.engine import Engine, Nearness, Point, Subproblem, slp_engine
 from epiplan.optimize.nlp.formulation import Formulation
-from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.snapping import snapped
 from epiplan.optimize.nlp.stage import Setting
@@ -23,10 +23,10 @@ from epiplan.verify.judge import Verdict, judge
 class Settled:
     verdict: Verdict
     point: Point
-    aim: Aim
+    aim: Subproblem
 
 
-def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled | None:
+def settle(engine: Engine, point: Point, aim: Subproblem, setting: Setting) -> Settled | None:
     """The best verified plan near `point`. Under an elastic formulation, limits that are meant to break may."""
     form, best, best_broken = engine.formulation, None, True
     margins = np.zeros(form.terms.limit_paths + form.terms.gaps.size)
@@ -57,21 +57,21 @@ def settle(engine: Engine, point: Point, aim: Aim, setting: Setting) -> Settled 
         # Bounds that only tighten cannot go round in circles.
         aim = replace(aim, row_high=exact if worthwhile else aim.row_high - _tightening(form, aim.row_high, exact))
         # Among plans that are about as good, the nearest has the errors that were just measured.
-        near = aim.pulled(form.grid, point.z[: form.grid.count], OPTIONS.stay_near / (10 if worthwhile else 1))
+        near = aim.regularized(form.grid, point.z[: form.grid.count], OPTIONS.stay_near / (10 if worthwhile else 1))
         point = resolve(engine, point, near, setting)
         if not point.converged:
             break
     return best
 
 
-def resolve(engine: Engine, point: Point, aim: Aim, setting: Setting, nearness: Nearness = "warm") -> Point:
+def resolve(engine: Engine, point: Point, aim: Subproblem, setting: Setting, nearness: Nearness = "warm") -> Point:
     """Solves again after a small change; `nearness` says how small. Only IPOPT's points have a memory."""
     if point.memory is not None:
         moved = engine.solve(point, aim, setting, "warm")
         moved = moved if moved.converged else engine.solve(Point(point.z), aim, setting, "near")
         if moved.converged or progress.seconds_left() < 0:
             return moved
-    surer = linear_engine(engine.formulation) if isinstance(engine, Shooting) else engine
+    surer = slp_engine(engine.formulation) if isinstance(engine, MultipleShooting) else engine
     return surer.solve(point, aim, setting, nearness)
 
 
@@ -82,7 +82,7 @@ def excesses(form: Formulation, verdict: Verdict) -> tuple[Array, Array]:
     return excess, size
 
 
-def _gain(point: Point, row_high: Array, aim: Aim) -> float:
+def _gain(point: Point, row_high: Array, aim: Subproblem) -> float:
     """What the objective would gain, to first order, from other bounds."""
     bounded = np.isfinite(row_high)
     changes = row_high[bounded] - aim.row_high[bounded]

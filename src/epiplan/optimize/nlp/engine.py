@@ -1,4 +1,4 @@
-"""What the engines take and give."""
+"""The interface of the two NLP solvers, or engines: multiple shooting with IPOPT, and single shooting with SLP."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
@@ -17,7 +17,7 @@ Nearness = Literal["far", "near", "warm"]
 
 
 @dataclass(frozen=True)
-class Aim:
+class Subproblem:
     """Minimize `weight * cost + linear . z + quadratic . z^2`, with rows and z at most `row_high` and `high`."""
 
     weight: float
@@ -28,11 +28,11 @@ class Aim:
     to_beat: float = np.inf  # an engine may give up once it has had a fair chance to come below this cost
 
     @staticmethod
-    def of(formulation: Formulation, weight: float) -> "Aim":
+    def of(formulation: Formulation, weight: float) -> "Subproblem":
         zeros = np.zeros(len(formulation.low))
-        return Aim(weight, zeros, zeros, formulation.row_high, formulation.high)
+        return Subproblem(weight, zeros, zeros, formulation.row_high, formulation.high)
 
-    def pulled(self, grid: Grid, towards: Array, strength: float) -> "Aim":
+    def regularized(self, grid: Grid, towards: Array, strength: float) -> "Subproblem":
         """This aim, plus `strength` times the cost's size for the mean square distance from the plan `towards`."""
         quadratic, centre = np.zeros(len(self.quadratic)), np.zeros(len(self.quadratic))
         quadratic[: grid.count] = strength * COST_A_STAGE * grid.size * grid.durations / grid.durations.sum()
@@ -53,11 +53,11 @@ class Point:
 class Engine(Protocol):
     formulation: Formulation
 
-    def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point: ...
+    def solve(self, start: Point, aim: Subproblem, setting: Setting, nearness: Nearness) -> Point: ...
 
 
-def linear_engine(formulation: Formulation) -> Engine:
-    """The slower but surer engine. It is loaded late, since it needs SciPy."""
-    from epiplan.optimize.nlp.reduced import Reduced
+def slp_engine(formulation: Formulation) -> Engine:
+    """Sequential linear programming (SLP), the more robust engine. It is loaded late, since it needs SciPy."""
+    from epiplan.optimize.nlp.single_shooting import SingleShooting
 
-    return Reduced(formulation)
+    return SingleShooting(formulation)

@@ -1,7 +1,8 @@
-"""The problem as rows that are linear in the stages' readings, which is all that an engine needs to know.
+"""The NLP's cost and constraints (rows), which are linear in each stage's outputs (readings).
 
     rows = A readings + L z + outer(z) + offset
 
+A and L are sparse and constant. `outer` is the rest of the cost and of the limits on totals.
 z holds the decisions and then helper variables. Row 0 is the cost; the others are bounded. The readings of paths
 have been through asinh (see `Scales`).
 """
@@ -48,11 +49,11 @@ class Formulation:
         self.peaks = self._variables(self.terms.peaks.size)
         self._paths(elastic)
         self._totals()
-        self._strides()
+        self._rate_limits()
         self.ceilings = np.append(self.peaks, self._jump_variables)  # variables that only an aim keeps down
         self.excess = self.overrun = self.overrun_entry = self.overrun_stage = np.empty(0, dtype=int)
         if elastic:
-            self._stretch()
+            self._add_slacks()
 
     def _variables(self, count: int, low: float = -np.inf) -> Array:
         self.low, self.high = np.append(self.low, np.full(count, low)), np.append(self.high, np.full(count, np.inf))
@@ -158,14 +159,14 @@ class Formulation:
         self._jump_variables = np.concatenate([np.empty(0, dtype=int), *variables])
         return variables
 
-    def _strides(self) -> None:
+    def _rate_limits(self) -> None:
         grid = self.grid
         bounded = np.flatnonzero(np.isfinite(grid.stride) & (grid.previous >= 0))
         rows = self._rows(len(bounded), -grid.stride[bounded], grid.stride[bounded])
         self.on_variables.add(rows, bounded, 1.0)
         self.on_variables.add(rows, grid.previous[bounded], -1.0)
 
-    def _stretch(self) -> None:
+    def _add_slacks(self) -> None:
         terms, of_limit = self.terms, self.path_entry < self.terms.limit_paths
         cells, cell = np.unique((self.path_entry * self.grid.size + self.path_stage)[of_limit], return_inverse=True)
         self.overrun_entry, self.overrun_stage = np.divmod(cells, self.grid.size)

@@ -10,10 +10,10 @@ from epiplan.model.graph import Array
 from epiplan.model.problem import TOLERANCE
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.defect_correction import Settled, excesses, settle
-from epiplan.optimize.nlp.engine import Aim, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.discretization import Discretization
+from epiplan.optimize.nlp.engine import Nearness, Point, Subproblem, slp_engine
 from epiplan.optimize.nlp.formulation import Formulation
-from epiplan.optimize.nlp.level import Level
-from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.stage import Setting
@@ -49,21 +49,21 @@ def least_breaching(presolve: Presolve, start: Schedule | None, thorough: bool) 
     return replace(settled.verdict, plan=replace(settled.verdict.plan, optimality="local"))
 
 
-def excess_aim(level: Level, weights: Array | float = 1.0) -> Aim:
+def excess_aim(level: Discretization, weights: Array | float = 1.0) -> Subproblem:
     form = level.engine(elastic=True).formulation
     linear = _keeping_ceilings_down(form)
     linear[form.excess] = level.weight(1.0) * weights
-    return replace(Aim.of(form, 0.0), linear=linear)
+    return replace(Subproblem.of(form, 0.0), linear=linear)
 
 
-def _least_excess(level: Level, decisions: Array, nearness: Nearness, evenness: float) -> tuple[Point, float]:
+def _least_excess(level: Discretization, decisions: Array, nearness: Nearness, evenness: float) -> tuple[Point, float]:
     """A local optimum, and its sum of excesses on the solver's grid. Without `evenness`, most plans would tie."""
     engine = level.engine(elastic=True)
-    point = level.descend(engine, decisions, level.pulled(excess_aim(level), evenness), nearness)
+    point = level.descend(engine, decisions, level.regularized(excess_aim(level), evenness), nearness)
     return point, float(point.z[engine.formulation.excess].sum())
 
 
-def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) -> Settled | None:
+def _least_breach(level: Discretization, point: Point, cost_size: float, thorough: bool) -> Settled | None:
     """Finishes from an optimum of `_least_excess`. Unless `thorough`, only the excess is minimized."""
     engine = level.engine(elastic=True)
     form, aim = engine.formulation, excess_aim(level)
@@ -82,7 +82,7 @@ def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) 
 
     found = best
 
-    def solve(start: Point, aim: Aim) -> tuple[Point, Aim]:
+    def solve(start: Point, aim: Subproblem) -> tuple[Point, Subproblem]:
         nonlocal found
         found = _better(found, _settled(level, start, aim, setting))
         return found.point, found.aim
@@ -94,12 +94,12 @@ def _least_breach(level: Level, point: Point, cost_size: float, thorough: bool) 
 
 
 def least_overrun_then_cost(
-    level: Level,
+    level: Discretization,
     point: Point,
-    aim: Aim,
+    aim: Subproblem,
     most_excess: Array,
     cost_size: float,
-    solve: Callable[[Point, Aim], tuple[Point, Aim] | None],
+    solve: Callable[[Point, Subproblem], tuple[Point, Subproblem] | None],
     weights: Array | None = None,
 ) -> Point:
     """Lexicographic optimization: from a point of least excess, the least overrun, and within that the least cost.
@@ -137,7 +137,7 @@ def _capped(values: Array) -> Array:
     return np.where(values > TOLERANCE, values + OPTIONS.room, 0.2 * TOLERANCE)
 
 
-def _slopes(level: Level, settled: Settled) -> Array:
+def _slopes(level: Discretization, settled: Settled) -> Array:
     """How fast each limit's excess over its size grows with its variable. The size may grow with the excess."""
     form, scales = level.engine(elastic=True).formulation, level.scales.limits
     excess, size = excesses(form, settled.verdict)
@@ -148,11 +148,11 @@ def _slopes(level: Level, settled: Settled) -> Array:
     return slopes / slopes.max()
 
 
-def _settled(level: Level, point: Point, aim: Aim, setting: Setting) -> Settled | None:
+def _settled(level: Discretization, point: Point, aim: Subproblem, setting: Setting) -> Settled | None:
     engine = level.engine(elastic=True)
     moved = engine.solve(Point(point.z), aim, setting, "near")
-    if not moved.converged and isinstance(engine, Shooting):
-        moved = linear_engine(engine.formulation).solve(point, aim, setting, "near")
+    if not moved.converged and isinstance(engine, MultipleShooting):
+        moved = slp_engine(engine.formulation).solve(point, aim, setting, "near")
     return settle(engine, moved, aim, setting) if moved.converged else None
 
 

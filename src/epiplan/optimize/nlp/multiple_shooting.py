@@ -7,7 +7,7 @@ import numpy as np
 
 from epiplan import progress
 from epiplan.optimize.nlp.assembly import Assembly
-from epiplan.optimize.nlp.engine import Aim, Nearness, Point
+from epiplan.optimize.nlp.engine import Nearness, Point, Subproblem
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.stage import Setting
@@ -35,7 +35,7 @@ _BY_NEARNESS: dict[Nearness, dict[str, Any]] = {
 }  # fmt: skip
 
 
-class Shooting:
+class MultipleShooting:
     def __init__(self, formulation: Formulation) -> None:
         self.formulation, self._assembly = formulation, Assembly(formulation)
         self._joins = self._assembly.joins
@@ -62,7 +62,7 @@ class Shooting:
         self._solvers[nearness], self._allowed[nearness] = solver, seconds
         return solver
 
-    def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
+    def solve(self, start: Point, aim: Subproblem, setting: Setting, nearness: Nearness) -> Point:
         form, grid, own = self.formulation, self.formulation.grid, len(self.formulation.low)
         if start.memory is None:
             states = form.runner(start.z[: grid.count], setting).states[:, :-1]

@@ -10,8 +10,8 @@ class ContinuousOptions:
     shooting_states: int = 48
     many_decisions: int = 400  # beyond this, with few states, IPOPT is far quicker than linear steps
     # Operations; beyond this, second derivatives cost more than they save with few decisions.
-    dear_hessian: int = 250_000
-    dear_stage: int = 18_000  # operations for one stage; beyond this, so they do with up to `many_decisions`
+    most_hessian_operations: int = 250_000
+    most_stage_operations: int = 18_000  # beyond this, SLP replaces IPOPT, unless there are `many_decisions`
     many_stages: int = 400  # likewise for the number of stages
     worth_threads: int = 400_000  # operations in one call; less is done before a thread has woken
 

@@ -1,4 +1,4 @@
-"""Peaks that are wanted high.
+"""Maximizing a peak, or bounding it from below, by fixing its time.
 
 A solver can hold a curve down at every moment, but not lift it at some moment of its choice. So such a peak is
 pinned to the moment at which it falls in a known run; the curve's value there is never more than its peak.
@@ -16,7 +16,7 @@ from epiplan.model.problem import Problem
 from epiplan.verify.run import Run
 
 
-def pinned(problem: Problem, run: Run) -> Problem | None:
+def with_peak_times_fixed(problem: Problem, run: Run) -> Problem | None:
     """The problem with such peaks pinned, if it has any."""
     cost = _pinned(problem.cost, run)
     gaps = {limit: gap for limit in problem.limits if not limit.every_moment and (gap := _pinned(limit.gap, run))}

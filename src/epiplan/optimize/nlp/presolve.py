@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiplan.optimize.nlp import starts
+from epiplan.optimize.nlp.discretization import Discretization, is_large
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.level import Level, is_large
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import learn_scales, without_blowups
@@ -21,8 +21,8 @@ from epiplan.verify.judge import Verdict
 class Presolve:
     """`rollouts` are on the coarse level, and begin with rest and full strength. `ranked` has the best first."""
 
-    fine: Level
-    coarse: Level
+    fine: Discretization
+    coarse: Discretization
     rollouts: list[Rollout]
     ranked: list[Rollout]
     steering: Rollout | None
@@ -61,8 +61,8 @@ def presolve(at_rest: Verdict, widely: bool, refinement: float = 1.0) -> Presolv
     plans = [*starts.constant_plans(quick.grid), *(starts.varied_plans(quick.grid) if cheaply else ())]
     rollouts = [quick(plan, replace(setting, width=1e-4)) for plan in plans]
     scales = learn_scales(quick, rollouts, setting)
-    fine = Level(exact, scales, setting)
-    coarse = fine if quick is exact else Level(quick, scales, setting)
+    fine = Discretization(exact, scales, setting)
+    coarse = fine if quick is exact else Discretization(quick, scales, setting)
 
     rollouts += filter(None, [starts.early_release(coarse) if cheaply else None])
     ranked = starts.ranked(coarse, rollouts)

@@ -12,8 +12,8 @@ from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp import starts
 from epiplan.optimize.nlp.chatter import without_chatter
 from epiplan.optimize.nlp.defect_correction import prices, settle
-from epiplan.optimize.nlp.engine import Aim, Nearness, Point
-from epiplan.optimize.nlp.level import Level, is_large
+from epiplan.optimize.nlp.discretization import Discretization, is_large
+from epiplan.optimize.nlp.engine import Nearness, Point, Subproblem
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import Presolve
 from epiplan.optimize.nlp.rollout import Rollout
@@ -23,21 +23,21 @@ from epiplan.verify.judge import Verdict, judge
 
 @dataclass(frozen=True)
 class _Optimum:
-    """A plan that holds. `smoothed` gives it with its prices and without chatter, which takes another solve."""
+    """A plan that holds. `finalized` gives it with its prices and without chatter, which takes another solve."""
 
     verdict: Verdict
-    smoothed: Callable[[], Verdict]
+    finalized: Callable[[], Verdict]
 
 
-def best_near(presolve: Presolve, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
+def local_solve(presolve: Presolve, start: Schedule, to_beat: float = np.inf) -> Verdict | None:
     """The local optimum near a plan, if it holds. One that costs more than `to_beat` is not worth verifying."""
     expected = presolve.coarse.rollout(presolve.coarse.decisions(start)).cost
     return _refined(presolve, presolve.fine, start, expected, to_beat=to_beat)
 
 
-def best_of_all(presolve: Presolve, alternatives: bool) -> Verdict | None:
+def multistart(presolve: Presolve, alternatives: bool) -> Verdict | None:
     """The best of the local optima that hold."""
-    held = _few_optima(presolve) if is_large(presolve.fine.runner) else _refined_kinds(presolve, alternatives)
+    held = _few_optima(presolve) if is_large(presolve.fine.runner) else _refine_distinct_optima(presolve, alternatives)
     if not held:
         return None
     best, *others = sorted(held, key=lambda verdict: verdict.cost)
@@ -50,7 +50,7 @@ def best_of_all(presolve: Presolve, alternatives: bool) -> Verdict | None:
     return replace(best, plan=replace(best.plan, alternatives=kinds))
 
 
-def _refined_kinds(presolve: Presolve, alternatives: bool) -> list[Verdict]:
+def _refine_distinct_optima(presolve: Presolve, alternatives: bool) -> list[Verdict]:
     coarse, kinds, held = presolve.coarse, list[Rollout](), list[Verdict]()
     for optimum in _coarse_optima(presolve):
         if all(_differ(presolve, coarse, (optimum.decisions, optimum.cost), (k.decisions, k.cost)) for k in kinds):
@@ -82,14 +82,14 @@ def _few_optima(presolve: Presolve) -> list[Verdict]:
             held += filter(
                 None, [_optimum(presolve, level, level.grid.schedule(plan), presolve.typical_cost, "far", to_beat)]
             )
-    return [each.smoothed() for each in held]
+    return [each.finalized() for each in held]
 
 
 def _coarse_optima(presolve: Presolve) -> list[Rollout]:
     """Local optima on the coarse grid, best first. The search goes on until the best has been reached twice."""
     level, found = presolve.coarse, list[Rollout]()
     rest, *plans = starts.choose_starts(level, presolve.rollouts, OPTIONS.most_starts)
-    # Steering is of the kind that rest leads to, and much nearer.
+    # The guess that tracks capacity mostly leads to the same optimum as doing nothing does, and starts much nearer.
     first = presolve.steering.decisions if presolve.steering and np.isfinite(level.breach(presolve.steering)) else rest
     plans = [first, *(plan for plan in plans if plan is not first)]
     if first is not rest:
@@ -115,14 +115,14 @@ def _coarse_optima(presolve: Presolve) -> list[Rollout]:
 
 
 def _refined(
-    presolve: Presolve, level: Level, start: Schedule, expected: float, to_beat: float = np.inf
+    presolve: Presolve, level: Discretization, start: Schedule, expected: float, to_beat: float = np.inf
 ) -> Verdict | None:
     found = _optimum(presolve, level, start, expected, "near", to_beat)
-    return found.smoothed() if found else None
+    return found.finalized() if found else None
 
 
 def _optimum(
-    presolve: Presolve, level: Level, start: Schedule, expected: float, nearness: Nearness, to_beat: float
+    presolve: Presolve, level: Discretization, start: Schedule, expected: float, nearness: Nearness, to_beat: float
 ) -> _Optimum | None:
     def salvaged(*plans: Array) -> _Optimum | None:
         verdict = _salvaged(presolve, level, list(plans))
@@ -141,16 +141,16 @@ def _optimum(
     if settled is None or not settled.verdict.holds:
         return salvaged(point.z[: level.grid.count])
 
-    def smoothed() -> Verdict:
+    def finalized() -> Verdict:
         verdict = (without_chatter(engine, settled, setting) if progress.seconds_left() > 0 else settled).verdict
         return replace(
             verdict, plan=replace(verdict.plan, prices=prices(engine.formulation, settled), optimality="local")
         )
 
-    return _Optimum(settled.verdict, smoothed)
+    return _Optimum(settled.verdict, finalized)
 
 
-def _salvaged(presolve: Presolve, level: Level, plans: list[Array]) -> Verdict | None:
+def _salvaged(presolve: Presolve, level: Discretization, plans: list[Array]) -> Verdict | None:
     """When the time is up: the cheapest blend that holds, of an unfinished plan and the best simple one."""
     if progress.seconds_left() >= 0:
         return None
@@ -161,11 +161,11 @@ def _salvaged(presolve: Presolve, level: Level, plans: list[Array]) -> Verdict |
     for blend in [each for each in starts.ranked(level, blends) if level.breach(each) == 0][:3]:
         verdict = judge(level.grid.problem, Plan(level.grid.schedule(blend.decisions)))
         if verdict.holds:
-            return unsure(verdict)
+            return mark_unconverged(verdict)
     return None
 
 
-def unsure(verdict: Verdict) -> Verdict:
+def mark_unconverged(verdict: Verdict) -> Verdict:
     """`verdict`, marked as no optimum."""
     reason = "The time ran out" if progress.seconds_left() < 0 else "The solver did not converge"
     message = f"{reason}: this is the best plan that it met, and a better may exist."
@@ -175,18 +175,18 @@ def unsure(verdict: Verdict) -> Verdict:
 
 def _descend(
     presolve: Presolve,
-    level: Level,
+    level: Discretization,
     decisions: Array,
     expected: float,
     evenness: float,
     nearness: Nearness,
     to_beat: float = np.inf,
-) -> tuple[Point, Aim]:
+) -> tuple[Point, Subproblem]:
     """Costs may span decades, so the search is repeated if it ends far below the size that it was scaled for."""
     engine = level.engine()
     size = max(presolve.size(expected), 0.2 * abs(level.rollout(decisions).cost - expected))
     for _ in range(OPTIONS.rescalings):
-        aim = level.pulled(level.aim(engine, size), evenness)
+        aim = level.regularized(level.aim(engine, size), evenness)
         point = level.descend(engine, decisions, replace(aim, to_beat=to_beat) if nearness == "far" else aim, nearness)
         decisions = point.z[: level.grid.count]
         reached = presolve.size(level.rollout(level.grid.tidy(decisions)).cost)
@@ -196,7 +196,7 @@ def _descend(
     return point, aim
 
 
-def _differ(presolve: Presolve, level: Level, first: tuple[Array, float], second: tuple[Array, float]) -> bool:
+def _differ(presolve: Presolve, level: Discretization, first: tuple[Array, float], second: tuple[Array, float]) -> bool:
     """Whether two plans, each given as its decisions and its cost, are of different kinds."""
     apart = abs(first[1] - second[1]) > 2e-3 * presolve.size(min(first[1], second[1]))
     return apart and starts.distance(level.grid, first[0], second[0]) > OPTIONS.other_kind

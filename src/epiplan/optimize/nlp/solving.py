@@ -1,4 +1,4 @@
-"""The order in which things are tried, and what is said when they fail."""
+"""The solver for free controls: its reformulations, its search, and its fallbacks."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,13 +11,13 @@ from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model.problem import Plan, Problem
 from epiplan.model.schedule import Schedule
+from epiplan.optimize.nlp.discretization import is_large
 from epiplan.optimize.nlp.least_violation import least_breaching, with_least_excess
-from epiplan.optimize.nlp.level import is_large
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.path_limits import with_path_limits
-from epiplan.optimize.nlp.pinning import pinned
+from epiplan.optimize.nlp.pinning import with_peak_times_fixed
 from epiplan.optimize.nlp.presolve import Presolve, presolve
-from epiplan.optimize.nlp.search import best_near, best_of_all, unsure
+from epiplan.optimize.nlp.search import local_solve, mark_unconverged, multistart
 from epiplan.simulation.stepping import constant_levels
 from epiplan.verify.judge import Verdict, judge, judge_at_rest
 
@@ -30,7 +30,7 @@ def solve_continuous(
     `start` is a plan to refine, in place of a search from several. Unless `thorough`, a plan that breaks the limits
     has the least excess, but maybe not the least overrun or cost.
     """
-    if restated := with_path_limits(problem):
+    if restated := with_path_limits(problem):  # a limit on an integral may be a path constraint, which is easier
         plan = solve_continuous(restated, start, alternatives, thorough).plan
         kept = {name for limit in problem.limits if limit in restated.limits for name in limit.names}
         verdict = judge(
@@ -39,13 +39,18 @@ def solve_continuous(
         if verdict.holds:
             return verdict
     at_rest = _reference(problem)
-    if not pinned(problem, at_rest.run):
-        return _solve(at_rest, start, alternatives, thorough)
-    found = []
+    if with_peak_times_fixed(problem, at_rest.run):
+        return _solve_at_fixed_peak_times(at_rest, start, thorough)
+    return _solve(at_rest, start, alternatives, thorough)
+
+
+def _solve_at_fixed_peak_times(at_rest: Verdict, start: Schedule | None, thorough: bool) -> Verdict:
+    """A peak that is wanted high is not smooth, so each round fixes its time at that of the round before."""
+    problem, found = at_rest.run.problem, []
     for schedule in (at_rest.plan.schedule, *constant_levels(problem, (1.0,))):
         known, near = judge(problem, Plan(schedule)), start
         for _ in range(OPTIONS.pinnings):
-            stand_in = pinned(problem, known.run) or problem
+            stand_in = with_peak_times_fixed(problem, known.run) or problem
             known = judge(problem, _solve(judge(stand_in, at_rest.plan), near, False, thorough).plan)
             found.append(known)
             near = known.plan.schedule
@@ -55,10 +60,10 @@ def solve_continuous(
 def improve_continuous(problem: Problem, start: Schedule, to_beat: float) -> Verdict | None:
     """The local optimum near `start`, if it holds and may cost less than `to_beat`. Anything else is given up early."""
     at_rest = _reference(problem)
-    seen = None if pinned(problem, at_rest.run) else presolve(at_rest, widely=False)
-    if seen is None:
+    presolved = None if with_peak_times_fixed(problem, at_rest.run) else presolve(at_rest, widely=False)
+    if presolved is None:
         return solve_continuous(problem, start, thorough=False)
-    return best_near(seen, start, to_beat + 1e-3 * abs(to_beat)) if seen.ranked else None
+    return local_solve(presolved, start, to_beat + 1e-3 * abs(to_beat)) if presolved.ranked else None
 
 
 def _reference(problem: Problem) -> Verdict:
@@ -75,14 +80,14 @@ def _reference(problem: Problem) -> Verdict:
 def _solve(at_rest: Verdict, start: Schedule | None, alternatives: bool, thorough: bool) -> Verdict:
     problem = at_rest.run.problem
     for refinement in (1.0,) if problem.clock.step else (1.0, 4.0):
-        seen = presolve(at_rest, start is None, refinement)
-        if seen is None:
+        presolved = presolve(at_rest, start is None, refinement)
+        if presolved is None:
             return judge(problem, Plan(_forced(problem), "proven", prices=_no_prices(at_rest)))
-        if not seen.ranked:
+        if not presolved.ranked:
             hint = "Check that the objective and limits divide by nothing that can be zero."
             raise SolverError("the objective or a limit is not a finite number under any simple plan", hint)
-        seen, verdict = _searched(seen, start, alternatives, thorough)
-        verdict = _or_rest(seen, at_rest, _or_simple(seen, start, verdict))
+        presolved, verdict = _searched(presolved, start, alternatives, thorough)
+        verdict = _or_rest(presolved, at_rest, _or_simple(presolved, start, verdict))
         if verdict and verdict.cost < np.inf:
             return verdict
         if progress.seconds_left() < 0:
@@ -102,46 +107,57 @@ def _forced(problem: Problem) -> Schedule:
 
 
 def _searched(
-    seen: Presolve, start: Schedule | None, alternatives: bool, thorough: bool
+    presolved: Presolve, start: Schedule | None, alternatives: bool, thorough: bool
 ) -> tuple[Presolve, Verdict | None]:
-    """An engine's "infeasible" is no evidence, so whether any plan holds is decided by minimizing the breach."""
-    hopeful = start is not None or is_large(seen.fine.runner) or seen.coarse.breach(seen.ranked[0]) == 0
-    if not hopeful:
-        seen, hopeful = with_least_excess(seen)
-    verdict = best_near(seen, start) if start else best_of_all(seen, alternatives) if hopeful else None
+    """Minimizes the cost if a plan seems to hold; else, or if that fails, minimizes the violation.
+
+    A local solver's own "infeasible" is no evidence.
+    """
+    likely_feasible = (
+        start is not None or is_large(presolved.fine.runner) or presolved.coarse.breach(presolved.ranked[0]) == 0
+    )
+    if not likely_feasible:
+        presolved, likely_feasible = with_least_excess(presolved)
+    verdict = None
+    if start:
+        verdict = local_solve(presolved, start)
+    elif likely_feasible:
+        verdict = multistart(presolved, alternatives)
     if verdict or progress.seconds_left() < 0:
-        return seen, verdict
-    least = least_breaching(seen, start, thorough)
+        return presolved, verdict
+    least = least_breaching(presolved, start, thorough)
     if least and least.holds:
-        return seen, best_near(seen, least.plan.schedule) or unsure(least)
-    return seen, least or (None if hopeful else best_of_all(seen, alternatives))
+        return presolved, local_solve(presolved, least.plan.schedule) or mark_unconverged(least)
+    return presolved, least or (None if likely_feasible else multistart(presolved, alternatives))
 
 
-def _or_simple(seen: Presolve, start: Schedule | None, verdict: Verdict | None) -> Verdict | None:
+def _or_simple(presolved: Presolve, start: Schedule | None, verdict: Verdict | None) -> Verdict | None:
     """The answer is never worse than a plan that was on hand. One that beats an optimum lies in a better valley."""
-    for simple in list(_on_hand(seen, start, verdict)):
+    for simple in list(_on_hand(presolved, start, verdict)):
         if _clearly_beats(simple, verdict) if verdict else simple.holds:
-            refined = best_near(seen, simple.plan.schedule) if simple.holds and progress.seconds_left() > 0 else None
-            verdict = refined if refined and not _clearly_beats(simple, refined) else unsure(simple)
+            refined = (
+                local_solve(presolved, simple.plan.schedule) if simple.holds and progress.seconds_left() > 0 else None
+            )
+            verdict = refined if refined and not _clearly_beats(simple, refined) else mark_unconverged(simple)
     return verdict
 
 
-def _on_hand(seen: Presolve, start: Schedule | None, rival: Verdict | None) -> Iterator[Verdict]:
-    level, best = seen.fine, seen.ranked[0]
-    promising = not (rival and rival.holds) or (seen.coarse.breach(best) == 0 and best.cost < rival.cost)
-    for schedule in filter(None, [start, seen.coarse.grid.schedule(best.decisions) if promising else None]):
+def _on_hand(presolved: Presolve, start: Schedule | None, rival: Verdict | None) -> Iterator[Verdict]:
+    level, best = presolved.fine, presolved.ranked[0]
+    promising = not (rival and rival.holds) or (presolved.coarse.breach(best) == 0 and best.cost < rival.cost)
+    for schedule in filter(None, [start, presolved.coarse.grid.schedule(best.decisions) if promising else None]):
         with suppress(SolverError):
             yield judge(level.grid.problem, Plan(level.grid.schedule(level.decisions(schedule)), "heuristic"))
 
 
-def _or_rest(seen: Presolve, at_rest: Verdict, verdict: Verdict | None) -> Verdict | None:
+def _or_rest(presolved: Presolve, at_rest: Verdict, verdict: Verdict | None) -> Verdict | None:
     """Doing nothing wins a tie, where the controls' ranges allow it."""
-    grid, rest = seen.fine.grid, at_rest.plan.schedule
+    grid, rest = presolved.fine.grid, at_rest.plan.schedule
     allowed = np.array_equal(grid.controls(grid.tidy(grid.rest)), rest.at(grid.starts))
-    if not (allowed and at_rest.holds) or (verdict and at_rest.cost > verdict.cost + 1e-9 * seen.spread):
+    if not (allowed and at_rest.holds) or (verdict and at_rest.cost > verdict.cost + 1e-9 * presolved.spread):
         return verdict
     if verdict is None or verdict.plan.optimality != "local":
-        return unsure(at_rest)
+        return mark_unconverged(at_rest)
     return replace(at_rest, plan=Plan(rest, "local", prices=_no_prices(at_rest)))
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from epiplan.model.graph import Array
+from epiplan.optimize.nlp.discretization import Discretization
 from epiplan.optimize.nlp.grid import Grid
-from epiplan.optimize.nlp.level import Level
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 
@@ -48,12 +48,12 @@ def distance(grid: Grid, first: Array, second: Array) -> float:
     return parted / effort if effort > 1e-6 * grid.durations.sum() else 0.0
 
 
-def ranked(level: Level, rollouts: Sequence[Rollout]) -> list[Rollout]:
+def ranked(level: Discretization, rollouts: Sequence[Rollout]) -> list[Rollout]:
     usable = [rollout for rollout in rollouts if np.isfinite(level.breach(rollout))]
     return sorted(usable, key=level.standing)
 
 
-def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list[Array]:
+def choose_starts(level: Discretization, rollouts: Sequence[Rollout], count: int) -> list[Array]:
     """Rest and the best simple plan; then the best of those that are unlike all before, and the strongest."""
     order = [rollout.decisions for rollout in ranked(level, rollouts)]
     starts = [rollouts[0].decisions if np.isfinite(level.breach(rollouts[0])) or not order else order[0]]
@@ -65,7 +65,7 @@ def choose_starts(level: Level, rollouts: Sequence[Rollout], count: int) -> list
     return starts
 
 
-def contrary(level: Level, rollouts: Sequence[Rollout], optima: Sequence[Rollout]) -> Array | None:
+def contrary(level: Discretization, rollouts: Sequence[Rollout], optima: Sequence[Rollout]) -> Array | None:
     """The cheapest simple plan that holds, among those whose epidemic ends least like that of any of the `optima`."""
     holding = [rollout for rollout in rollouts if level.breach(rollout) == 0]
     if not holding or not optima or not optima[0].states.size:
@@ -77,7 +77,7 @@ def contrary(level: Level, rollouts: Sequence[Rollout], optima: Sequence[Rollout
     return min(far, key=lambda rollout: rollout.cost).decisions
 
 
-def early_release(level: Level) -> Rollout | None:
+def early_release(level: Discretization) -> Rollout | None:
     """Full strength from the first, for as short a time as holds: this pushes the wave past the end."""
     grid, when, found = level.grid, _progress(level.grid), None
     too_short, enough = 0.0, 1.0

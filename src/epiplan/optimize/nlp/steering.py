@@ -3,13 +3,13 @@
 import numpy as np
 
 from epiplan.model.graph import Array
-from epiplan.optimize.nlp.level import Level
+from epiplan.optimize.nlp.discretization import Discretization
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.simulation.symbolic import Buffered
 
 
-def steered(level: Level, at_rest: Rollout, strong: Rollout) -> Rollout | None:
+def steered(level: Discretization, at_rest: Rollout, strong: Rollout) -> Rollout | None:
     """Only the controls that `strong` uses are raised, for the limits that it helps and that break at rest."""
     grid, stage, terms, setting = level.grid, level.runner.stage, level.runner.terms, level.sharp
     helped = np.flatnonzero(((at_rest.paths > 0) & (strong.paths < at_rest.paths))[: terms.limit_paths])
@@ -45,7 +45,7 @@ def steered(level: Level, at_rest: Rollout, strong: Rollout) -> Rollout | None:
     return level.rollout(grid.tidy(grid.rest + used * (1 - grid.rest) * _by_decision(level, shares)))
 
 
-def _by_decision(level: Level, shares: Array) -> Array:
+def _by_decision(level: Discretization, shares: Array) -> Array:
     most = np.zeros(level.grid.count + 1)
     np.maximum.at(most, level.grid.index, np.broadcast_to(shares, level.grid.index.shape))
     return most[:-1]

@@ -10,9 +10,9 @@ from epiplan.model.graph import Array
 from epiplan.model.ranking import Standing
 from epiplan.model.schedule import Schedule
 from epiplan.optimize.nlp.defect_correction import resolve
-from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Engine, Nearness, Point, linear_engine
+from epiplan.optimize.nlp.engine import COST_A_STAGE, Engine, Nearness, Point, Subproblem, slp_engine
 from epiplan.optimize.nlp.formulation import Formulation
-from epiplan.optimize.nlp.multiple_shooting import Shooting
+from epiplan.optimize.nlp.multiple_shooting import MultipleShooting
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout, RolloutRunner
 from epiplan.optimize.nlp.scales import Scales
@@ -30,21 +30,23 @@ def _suits_shooting(runner: RolloutRunner) -> bool:
     grid, function = runner.grid, runner.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
     if grid.count > min(grid.size / 2, OPTIONS.many_decisions):
-        return work < OPTIONS.dear_stage * grid.size or grid.count > OPTIONS.many_decisions
-    return work < OPTIONS.dear_hessian and (grid.size < OPTIONS.many_stages or grid.count > grid.size / 8)
+        return work < OPTIONS.most_stage_operations * grid.size or grid.count > OPTIONS.many_decisions
+    return work < OPTIONS.most_hessian_operations and (grid.size < OPTIONS.many_stages or grid.count > grid.size / 8)
 
 
-class Level:
+class Discretization:
+    """The problem on one time grid, coarse or fine, with its NLP solvers."""
+
     def __init__(self, runner: RolloutRunner, scales: Scales, setting: Setting) -> None:
         self.runner, self.scales, self.grid = runner, scales, runner.grid
         self.setting = replace(setting, base=self.grid.base)
         self.sharp = replace(self.setting, width=OPTIONS.last_width)
-        self._rugged = self._reached = False
+        self._ipopt_failed = self._converged_once = False
         self.engine = cache(self._engine)
 
     def _engine(self, elastic: bool = False) -> Engine:
         formulation = Formulation(self.runner, self.scales, elastic)
-        return Shooting(formulation) if _suits_shooting(self.runner) else linear_engine(formulation)
+        return MultipleShooting(formulation) if _suits_shooting(self.runner) else slp_engine(formulation)
 
     def rollout(self, decisions: Array) -> Rollout:
         return self.runner(decisions, self.sharp)
@@ -65,16 +67,16 @@ class Level:
         """What scales a quantity of this size to suit the engines."""
         return COST_A_STAGE * self.grid.size / size
 
-    def aim(self, engine: Engine, cost_size: float) -> Aim:
+    def aim(self, engine: Engine, cost_size: float) -> Subproblem:
         """The least cost. Where there is no objective, the least departure from rest."""
-        aim = Aim.of(engine.formulation, self.weight(cost_size))
-        return aim if self.runner.terms.problem.cost.reads - {"p"} else self.pulled(aim, 1.0)
+        aim = Subproblem.of(engine.formulation, self.weight(cost_size))
+        return aim if self.runner.terms.problem.cost.reads - {"p"} else self.regularized(aim, 1.0)
 
-    def pulled(self, aim: Aim, strength: float) -> Aim:
+    def regularized(self, aim: Subproblem, strength: float) -> Subproblem:
         """`aim` plus a pull towards rest, which favours even plans, and settles what the objective leaves open."""
-        return aim.pulled(self.grid, self.grid.rest, strength)
+        return aim.regularized(self.grid, self.grid.rest, strength)
 
-    def sharpen(self, engine: Engine, point: Point, aim: Aim) -> tuple[Point, Setting]:
+    def sharpen(self, engine: Engine, point: Point, aim: Subproblem) -> tuple[Point, Setting]:
         """Follows an optimum as the rounding of kinks narrows."""
         setting = self.setting
         while self.runner.stage.kinked and setting.width > 1.1 * OPTIONS.last_width:
@@ -85,28 +87,28 @@ class Level:
             point, setting = moved, narrower
         return point, setting
 
-    def descend(self, engine: Engine, decisions: Array, aim: Aim, nearness: Nearness) -> Point:
+    def descend(self, engine: Engine, decisions: Array, aim: Subproblem, nearness: Nearness) -> Point:
         """A local optimum.
 
         Far from one, IPOPT can lose its way among states that span many decades. Linear programming, whose every
         step is a true run, does not; once it has been needed, it takes all the far starts.
         """
         start = self.start(engine, decisions)
-        if not (self._rugged and nearness == "far"):
+        if not (self._ipopt_failed and nearness == "far"):
             point = engine.solve(start, aim, self.setting, nearness)
-            self._reached |= point.converged
+            self._converged_once |= point.converged
             # With many decisions, linear steps are too slow to be spent on one more start.
-            if nearness == "far" and self._reached and self.grid.count > OPTIONS.many_decisions:
+            if nearness == "far" and self._converged_once and self.grid.count > OPTIONS.many_decisions:
                 return point
-            if point.converged or not isinstance(engine, Shooting) or progress.seconds_left() < 0:
+            if point.converged or not isinstance(engine, MultipleShooting) or progress.seconds_left() < 0:
                 return point
-        self._rugged = True
-        point = linear_engine(engine.formulation).solve(start, aim, self.setting, nearness)
+        self._ipopt_failed = True
+        point = slp_engine(engine.formulation).solve(start, aim, self.setting, nearness)
         if not point.converged or nearness == "far":
             return point
         polished = engine.solve(Point(point.z), aim, self.setting, "near")
         return min(polished, point, key=lambda each: self._value(each, aim)) if polished.converged else point
 
-    def _value(self, point: Point, aim: Aim) -> float:
+    def _value(self, point: Point, aim: Subproblem) -> float:
         cost = self.runner(point.z[: self.grid.count], self.setting).cost
         return aim.weight * cost + float((aim.linear + aim.quadratic * point.z) @ point.z)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from epiplan import progress
 from epiplan.model.graph import Array
-from epiplan.optimize.nlp.engine import COST_A_STAGE, Aim, Nearness, Point
+from epiplan.optimize.nlp.engine import COST_A_STAGE, Nearness, Point, Subproblem
 from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.linear_program import WarmSimplex
 from epiplan.optimize.nlp.options import OPTIONS
@@ -59,7 +59,7 @@ class _MoveLimits:
         self.radii, self._last = np.where(self._curved, np.clip(factor * self.radii, 1e-6, 1.0), np.inf), move
 
 
-class Reduced:
+class SingleShooting:
     def __init__(self, formulation: Formulation) -> None:
         self.formulation = form = formulation
         height, width = len(form.row_low), len(form.low)
@@ -83,7 +83,7 @@ class Reduced:
         self._curved = np.zeros(width, dtype=bool)
         self._curved[: form.grid.count] = self._curved[form.outer_variables] = True
 
-    def solve(self, start: Point, aim: Aim, setting: Setting, nearness: Nearness) -> Point:
+    def solve(self, start: Point, aim: Subproblem, setting: Setting, nearness: Nearness) -> Point:
         state = self._state(np.clip(start.z, self.formulation.low, aim.high), aim, setting)
         self._iterations = 0
         limits = _MoveLimits(self._curved, _FIRST_MOVE[nearness])
@@ -111,7 +111,7 @@ class Reduced:
         return Point(state.z, converged, multipliers)
 
     def _improve(
-        self, state: _State, limits: _MoveLimits, aim: Aim, setting: Setting, nearness: Nearness
+        self, state: _State, limits: _MoveLimits, aim: Subproblem, setting: Setting, nearness: Nearness
     ) -> tuple[_State, Array]:
         """Steps until the cost, with breaches charged for, no longer falls. A step may be worse than the last."""
         history, prices, multipliers, linearized = [state], np.zeros(self._families), np.zeros(len(state.rows)), None
@@ -146,11 +146,11 @@ class Reduced:
     def _size(self) -> float:
         return COST_A_STAGE * self.formulation.grid.size
 
-    def _stake(self, state: _State, aim: Aim) -> float:
+    def _stake(self, state: _State, aim: Subproblem) -> float:
         """The size of the cost now, which may have fallen far below the one that it was scaled by."""
         return float(np.clip(abs(aim.weight * state.rows[0] / self._size) or abs(state.value), 1e-2, 1.0))
 
-    def _state(self, z: Array, aim: Aim, setting: Setting) -> _State:
+    def _state(self, z: Array, aim: Subproblem, setting: Setting) -> _State:
         form = self.formulation
         rollout = form.runner(z[: form.grid.count], setting)
         with np.errstate(all="ignore"):
@@ -165,7 +165,7 @@ class Reduced:
             value = (aim.weight * rows[0] + (aim.linear + aim.quadratic * z) @ z) / self._size
         return _State(z, rollout, rows, float(value), breaches)
 
-    def _watched(self, state: _State, aim: Aim) -> Array:
+    def _watched(self, state: _State, aim: Subproblem) -> Array:
         """The cost's row, every row that is not a path's, and those of the paths' that are nearest to their bounds."""
         form = self.formulation
         room = (aim.row_high - state.rows)[form.path_rows]
@@ -185,7 +185,7 @@ class Reduced:
         near = form.path_rows[chosen]
         return np.concatenate([np.setdiff1d(np.arange(len(state.rows)), form.path_rows), near])
 
-    def _linearize(self, state: _State, aim: Aim, setting: Setting) -> tuple[Array, Any]:
+    def _linearize(self, state: _State, aim: Subproblem, setting: Setting) -> tuple[Array, Any]:
         form, watched = self.formulation, self._watched(state, aim)
         on_readings = self._on_readings[watched]
         reading = np.flatnonzero(np.diff(on_readings.indptr))
@@ -202,7 +202,9 @@ class Reduced:
             (outer[rows, columns], (places, form.outer_variables[columns])), shape
         )
 
-    def _move(self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Aim) -> tuple[Array, Array, bool]:
+    def _move(
+        self, state: _State, linearized: tuple[Array, Any], radii: Array, aim: Subproblem
+    ) -> tuple[Array, Array, bool]:
         """The best move within the radii, the rows' multipliers, and whether it can keep every row."""
         self._iterations += 1
         form, (watched, jacobian) = self.formulation, linearized
