@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import epiplan
 from epiplan import progress
 from epiplan.cli import main
-from epiplan.optimize.nlp import multiple_shooting, reduced
+from epiplan.optimize.nlp import multiple_shooting, single_shooting
 from epiplan.optimize.nlp.engine import Point
 
 
@@ -129,7 +129,7 @@ def test_a_free_control_refuses_a_duration():
 
 
 def test_a_solver_failure_is_never_called_infeasible(monkeypatch):
-    for engine in (multiple_shooting.MultipleShooting, reduced.SingleShooting):
+    for engine in (multiple_shooting.MultipleShooting, single_shooting.SingleShooting):
         monkeypatch.setattr(engine, "solve", lambda self, start, *_: Point(start.z))
     result = plan()
     assert (result.status, result.optimality) == ("ok", "heuristic")
