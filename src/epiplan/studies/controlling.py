@@ -132,5 +132,5 @@ class Controller:
             dict(zip([*problem.model.state_names, *feedback.estimated], estimate.tolist(), strict=True)),
             dict(zip(limits, margins.tolist(), strict=True)),
             step.choice.fallback,
-            self._steering.forecast(step),
+            dict(self._steering.forecast(step)),
         )

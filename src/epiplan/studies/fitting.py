@@ -11,7 +11,7 @@ from epiplan.results.result import FitResult, Result
 from epiplan.scenario.scenario import DateLike, ScenarioLike, load
 from epiplan.scenario.uncertainty import read_uncertainty
 from epiplan.studies.preparing import prepare_fitted
-from epiplan.verify.judge import judge
+from epiplan.verify.judge import judge_at_rest
 from epiplan.verify.report import make_result
 from epiplan.words import listing
 
@@ -41,7 +41,7 @@ def fit(scenario: ScenarioLike, holdout: float | None = None, as_of: DateLike | 
         from epiplan.studies.risky import run_under_risk
 
         return run_under_risk(prepared, FitResult, Plan(problem.rest), scheduled=True)
-    verdict = judge(problem, Plan(problem.rest))
+    verdict = judge_at_rest(problem)
     return make_result(prepared.scenario, FitResult, verdict, verdict, **prepared.result_fields())
 
 

@@ -32,7 +32,6 @@ def solve_mixed(problem: Problem) -> Verdict:
         mixer.search_jointly()
     if everything is None:
         mixer.round_the_free_plan()
-
         mixer.descend()
     else:
         for genome in everything:
