@@ -66,10 +66,10 @@ def test_narrow_panels_come_in_pairs(any_result):
     assert "n" not in widths.replace("nn", "")
 
 
-def test_a_plan_shows_its_limit_first_then_controls_compartments_and_curves(results):
+def test_a_plan_shows_its_limit_first_then_controls_reasons_compartments_and_curves(results):
     result = results("plan")
     kinds = [panel["usermeta"]["kind"] for panel in charts.panels(result)]
-    assert kinds[:5] == ["limit", "control", "delay", "compartments", "curve"]
+    assert kinds[:6] == ["limit", "control", "frontier", "delay", "compartments", "curve"]
     drawn = lines(charts.panels(result)[0])
     assert set(drawn["Limit"]["y"]) == {0.1}
     assert max(drawn["Plan"]["y"]) == pytest.approx(0.1, rel=1e-4)
