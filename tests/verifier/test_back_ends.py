@@ -17,7 +17,7 @@ from epiplan.optimize.nlp.formulation import Formulation
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.presolve import presolve
 from epiplan.optimize.nlp.single_shooting import SingleShooting
-from epiplan.simulation import simulator, triangular
+from epiplan.simulation import jit, simulator, triangular
 from epiplan.simulation.closed_loop import simulate
 from epiplan.simulation.jit import compile_loop
 from epiplan.simulation.stepping import choose_stepping
@@ -51,11 +51,14 @@ def test_totals_agree_with_the_verifiers(back_end, total, stepped, shares):
     )
 
 
-@pytest.mark.parametrize("way", ["matrices", "adjoint", "uncompiled", "stage Jacobians", "forward"])
+@pytest.mark.parametrize(
+    "way", ["matrices", "compiled matrices", "adjoint", "uncompiled", "stage Jacobians", "forward"]
+)
 def test_the_rows_jacobian_agrees_with_finite_differences(way, monkeypatch):
     if way == "uncompiled":
         monkeypatch.setattr(triangular, "_compiled", lambda _: None)
-    monkeypatch.setattr(OPTIONS, "dense_states", 60 * (way == "matrices"))
+    monkeypatch.setattr(jit, "_COLUMNS_WORTH_COMPILING", 0 if way == "compiled matrices" else np.inf)
+    monkeypatch.setattr(OPTIONS, "dense_states", 60 * way.endswith("matrices"))
     monkeypatch.setattr(OPTIONS, "rows_a_run", np.inf if way == "forward" else 0)
     monkeypatch.setattr(OPTIONS, "rows_a_state", 0 if way == "stage Jacobians" else np.inf)
     _, level = level_of(**{"objective.minimize": "integral(u^2) + final(C)"})

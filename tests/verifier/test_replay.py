@@ -10,7 +10,7 @@ import pytest
 
 import epiplan
 from epiplan.simulation.methods import rosenbrock, runge_kutta
-from epiplan.simulation.stepping import step_function
+from epiplan.simulation.stepping import choose_stepping, step_function
 from epiplan.simulation.symbolic import Buffered
 
 
@@ -108,6 +108,30 @@ def test_stiff_rates_sliding_and_deep_troughs():
     assert run("-1e5 * (x - sin(t))", {"x1": "final(x)"}).figures["x1"] == pytest.approx(math.sin(5), abs=1e-4)
     assert run("where(x > 0.5, -1, 1)", {"x1": "final(x)"}).figures["x1"] == pytest.approx(0.5, abs=1e-6)
     assert run("where(t < 60, -x, x)", {"x1": "final(x)"}, length=120).figures["x1"] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_deep_trough_is_followed_after_a_slide_along_a_switch():
+    rates = {"x": "where(x > 0.5, -1, 1) * where(t < 1, 1, 0)", "y": "where(t < 2.5, -60, 100) * y"}
+    result = run(None, {"y1": "final(y)"}, length=4, compartments={"x": 1, "y": 1}, equations=rates)
+    assert result.figures["y1"] == pytest.approx(math.exp(-60 * 2.5 + 100 * 1.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("length", [99, 100, 101, 250])
+def test_difference_equations_of_any_length_are_exact(length):
+    assert run("x", {"x1": "final(x)"}, length=length, time={"step": 1}).figures["x1"] == 2.0**length
+
+
+def test_difference_equations_that_blow_up_say_at_which_step():
+    with pytest.raises(epiplan.SolverError, match=r"blows up at day 498: x reaches 8\.183e\+149"):
+        run("x", length=600, time={"step": 1})
+
+
+def test_many_separate_copies_of_a_stiff_model_take_long_steps():
+    groups, compartments = {"copy": [f"c{k}" for k in range(70)]}, {"x": {"by": "copy", "initial": 1}}
+    scenario = {"time": {"length": 100}, "groups": groups, "compartments": compartments}
+    problem = epiplan.load({**scenario, "equations": {"x": "-1e3 * (x - 1 - t / 100)"}}).problem
+    stepping = choose_stepping(problem, 1e-4)
+    assert (stepping.method, stepping.longest > 0.1) == (rosenbrock, True)
 
 
 def test_a_blow_up_says_when_and_where():

@@ -25,7 +25,7 @@ class Draws:
     def __len__(self) -> int:
         return self.p.shape[1]
 
-    def generator(self, index: int) -> np.random.Generator | None:
+    def generator(self, index: int) -> "np.random.Generator | None":
         """The source of chance events, if there are any. Each `index` has events of its own."""
         return np.random.default_rng([*self.chance, 1 + index]) if self.chance else None
 
@@ -86,7 +86,7 @@ class Uncertainty:
 
         return replace(self, distributions=distributions, table=table, fitted=names, from_fit=draw)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: "np.random.Generator") -> Array:
         """Independent draws, a column each."""
         shares = rng.random((self._dimension, count))
         return self._assembled(shares, rng.integers(max(self.rows, 1), size=count), rng)
@@ -113,10 +113,10 @@ class Uncertainty:
         # Shuffled, since a file may be sorted, or hold one chain after another.
         return np.random.default_rng([self.seed, _SPLITTING]).permutation(self.rows)[which::2]
 
-    def _draws(self, shares: Array, rows: Array, rng: np.random.Generator, stream: int) -> Draws:
+    def _draws(self, shares: Array, rows: Array, rng: "np.random.Generator", stream: int) -> Draws:
         return Draws(self._assembled(shares, rows, rng), (self.seed, stream) if self.events else None)
 
-    def _assembled(self, shares: Array, rows: Array, rng: np.random.Generator) -> Array:
+    def _assembled(self, shares: Array, rows: Array, rng: "np.random.Generator") -> Array:
         parts = [each.quantile(row) for each, row in zip(self.distributions.values(), shares, strict=False)]
         parts += [column[rows] for column in self.table.values()]
         if self.from_fit:

@@ -140,4 +140,5 @@ class Plan:
     choices: Mapping[str, Any] = field(default_factory=dict)
     prices: Mapping[str, float] = field(default_factory=dict)
     alternatives: tuple["Plan", ...] = ()
+    relaxed: Schedule | None = None  # the best plan with every control free, if the search has found it on its way
     warnings: tuple[Mapping[str, object], ...] = ()

@@ -15,10 +15,11 @@ from epiplan.scenario.document import Entry
 from epiplan.scenario.dynamics import DynamicsReader
 from epiplan.scenario.goals import read_limit, read_objective
 from epiplan.scenario.labels import read_label_table
+from epiplan.scenario.namespace import names_in
 from epiplan.scenario.parameters import define_parameters, read_groupings
 from epiplan.scenario.reported import ReportModel
 from epiplan.scenario.resuming import resumed
-from epiplan.scenario.scope import Scope, names_in
+from epiplan.scenario.scope import Scope
 from epiplan.scenario.time_table import set_clock
 
 

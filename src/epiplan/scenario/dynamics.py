@@ -17,8 +17,9 @@ from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.additions import Additions, read_additions
 from epiplan.scenario.document import Entry
+from epiplan.scenario.namespace import cycle_error
 from epiplan.scenario.parameters import by_group
-from epiplan.scenario.scope import Scope, cycle_error
+from epiplan.scenario.scope import Scope
 from epiplan.scenario.stays import Stay, per_group
 
 

@@ -16,7 +16,8 @@ from epiplan.records.warning import ResultWarning
 from epiplan.scenario import keys
 from epiplan.scenario.document import Entry
 from epiplan.scenario.drift import with_drift
-from epiplan.scenario.scope import Scope, group_entries, names_in
+from epiplan.scenario.namespace import names_in
+from epiplan.scenario.scope import Scope, group_entries
 from epiplan.scenario.tables import as_moments, column_of, note_warnings, open_series, open_table
 
 

@@ -1,9 +1,8 @@
-"""The model's names, and entries read as numbers, moments or expressions of them."""
+"""Entries read as numbers, moments or expressions of the model's names."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,9 +22,9 @@ from epiplan.records.about import Label
 from epiplan.records.warning import ResultWarning
 from epiplan.scenario.document import Entry
 from epiplan.scenario.files import Files
+from epiplan.scenario.namespace import Namespace
 from epiplan.scenario.switches import time_switches
 
-RESERVED = ("t", "pi", "date", "and", "or", "not")
 _INPUT_WORDS = {
     "x": "a compartment",
     "u": "a control",
@@ -36,17 +35,11 @@ _INPUT_WORDS = {
 }
 
 
-@dataclass(frozen=True)
-class _Definition:
-    entry: Entry
-    build: Callable[[], Quantity]
-    needs: tuple[str, ...]
-
-
-class Scope:
-    """Definitions may come in any order: each is compiled when it is first needed."""
+class Scope(Namespace):
+    """The scenario so far, against which each further entry is read."""
 
     def __init__(self, files: Files, open_names: tuple[str, ...], conditioning: Conditioning | None = None) -> None:
+        super().__init__()
         self.files, self.conditioning = files, conditioning
         self.reports: Callable[[str], Quantity] | None = None  # gives reported(NAME)
         self.in_limit = False
@@ -67,50 +60,14 @@ class Scope:
         self._reading: Entry | None = None
         self.sealed = False  # once the model is made, no held input can be added
         self.warnings: list[dict[str, str]] = []
-        self._definitions: dict[str, _Definition] = {}
-        self._known = {"t": Quantity(graph.leaf("t")), "pi": Quantity(graph.constant(math.pi))}
-        self._building: dict[str, None] = {}
-
-    def define(self, entry: Entry, build: Callable[[], Quantity], needs: Iterable[str] = ()) -> None:
-        name = entry.key
-        if name in RESERVED:
-            raise entry.error(f"'{name}' is reserved", "Choose another name.")
-        if not name.isidentifier():
-            raise entry.error(f"'{name}' cannot be a name", "Use letters, digits and _, and start with a letter.")
-        if name in self._definitions:
-            first = self._definitions[name].entry.place
-            raise entry.error(f"'{name}' is already defined at {first}", "Give one of them another name.")
-        self._definitions[name] = _Definition(entry, build, tuple(needs))
 
     def lookup(self, name: str) -> Quantity:
-        if name == "yearday" and name not in self._definitions and self.clock.start:
+        if name == "yearday" and name not in self and self.clock.start:
             days = graph.leaf("t") * DAYS_IN[self.clock.unit]
             return Quantity(days + (self.clock.start.timetuple().tm_yday - 1))
-        if name == "today" and name not in self._definitions and self.reach:
+        if name == "today" and name not in self and self.reach:
             return Quantity(graph.constant(self.clock.today))
-        if name not in self._known and name not in self._definitions:
-            hint = suggest(name, [*self._definitions, "t", "pi"])
-            raise InputError(f"unknown name '{name[:60]}'", f"{hint} A new name needs an entry in [parameters].")
-        # A stack in place of recursion, so that a chain of thousands of definitions is fine.
-        pending = [] if name in self._known else [self._enter(name)]
-        while pending:
-            current, needs = pending[-1]
-            need = next((each for each in needs if each in self._definitions and each not in self._known), None)
-            if need:
-                pending.append(self._enter(need))
-                continue
-            definition = self._definitions[current]
-            with definition.entry.blamed():
-                self._known[current] = definition.build()
-            del self._building[current]
-            pending.pop()
-        return self._known[name]
-
-    def _enter(self, name: str) -> tuple[str, Iterator[str]]:
-        if name in self._building:
-            raise cycle_error(self._definitions[name].entry, [*self._building][[*self._building].index(name) :])
-        self._building[name] = None
-        return name, iter(self._definitions[name].needs)
+        return super().lookup(name)
 
     def total(self, kind: str, curve: Node) -> Node:
         if kind == "variation" and not curve.reads <= set("uwp"):
@@ -208,7 +165,7 @@ class Scope:
             raise entry.error("this is not a finite number", "Check the values that go into it.")
         if barred := self.states.reads(quantity.node) - {*reads, "p"}:
             kind = min(barred)
-            culprit = next((f" (through '{n}')" for n in tree.names() if self._reads(n, kind)), "")
+            culprit = next((f" (through '{n}')" for n in tree.names() if self.reads(n, kind)), "")
             hint = "Only parameters can stand here; a value that follows the epidemic belongs in [outputs]."
             if kind == REPORT:
                 hint = "Reports are for a rule's signal, a limit or an output. The epidemic does not read them."
@@ -216,9 +173,6 @@ class Scope:
                 hint = "A total is known only at the end. To accumulate as the run goes, add to [equations]."
             raise entry.error(f"this cannot depend on {_INPUT_WORDS[kind]}{culprit}", hint)
         return quantity
-
-    def _reads(self, name: str, kind: str) -> bool:
-        return name in self._known and kind in self._known[name].node.reads
 
     def nominal_value(self, node: Node) -> Array:
         if node.reads - {"p"}:
@@ -280,11 +234,6 @@ class Scope:
         return by
 
 
-def cycle_error(entry: Entry, names: list[str]) -> InputError:
-    cycle = " -> ".join([*names, names[0]])
-    return entry.error(f"the definitions form a cycle: {cycle}", "Give one of them a value that needs no other.")
-
-
 def group_entries(entry: Entry, grouping: Grouping) -> list[Entry]:
     """The items of a list in the groups' order, or of a table by label."""
     name, labels = grouping.name, grouping.labels
@@ -299,9 +248,3 @@ def group_entries(entry: Entry, grouping: Grouping) -> list[Entry]:
         message = f"there are {len(entry.value)} values, but {name} has {len(labels)} labels"
         raise entry.error(message, "Give one value for each label, in their order.")
     return entry.elements()
-
-
-def names_in(entry: Entry) -> list[str]:
-    """The names that a plain expression needs."""
-    with entry.blamed():
-        return list(parse(entry.value).names()) if isinstance(entry.value, str) else []

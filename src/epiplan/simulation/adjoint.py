@@ -73,8 +73,8 @@ class Adjoint:
                         places.append(own)
                         changing.append(np.broadcast_to(slope, (len(own), slope.shape[1])))
                     elif slope is not None:
-                        weights[own] = _finite(np.ravel(slope))
-        by_column = _finite(np.vstack(changing)).T.copy() if changing else None
+                        weights[own] = finite_slopes(np.ravel(slope))
+        by_column = finite_slopes(np.vstack(changing)).T.copy() if changing else None
         positions = np.concatenate([np.empty(0, dtype=int), *places])
 
         def backward(column: int, seeds: Array) -> Array:
@@ -95,7 +95,7 @@ def _parts(parts: Sequence[Node], whole: Array, own: dict[Node, Array]) -> Itera
     return ((own[part], stretch, 1.0) for part, stretch in zip(parts, stretches, strict=True) if part in own)
 
 
-def _finite(slope: Array) -> Array:
+def finite_slopes(slope: Array) -> Array:
     return slope if np.isfinite(slope).all() else np.nan_to_num(slope, posinf=_MOST_SLOPE, neginf=-_MOST_SLOPE)
 
 

@@ -37,14 +37,14 @@ class Events:
         self._forward = _Channels(self._sources, self._targets)
         self.crowded: str | None = None
 
-    def whole(self, x: Array, rng: np.random.Generator) -> Array:
+    def whole(self, x: Array, rng: "np.random.Generator") -> Array:
         """States rounded up or down by chance, which keeps each one's mean and the total."""
         running = np.round(np.cumsum(x[self._people], axis=0), 6)
         rounded = np.array(x)
         rounded[self._people] = np.diff(np.floor(running + rng.random(x.shape[1]) * (1 - 1e-6)), axis=0, prepend=0.0)
         return rounded
 
-    def step(self, x: Array, t: Array, h: float, given: dict[str, Array], rng: np.random.Generator) -> Array:
+    def step(self, x: Array, t: Array, h: float, given: dict[str, Array], rng: "np.random.Generator") -> Array:
         """The whole states `x`, `h` later. `given` has the inputs u, p and w, and `t` has the shape (1, 1)."""
         flows, *others = self._rates(None, x=x, t=t, **given)
         later = np.array(np.broadcast_to(x, (len(x), flows.shape[1])))
@@ -75,7 +75,7 @@ class _Channels:
         self._entering = np.flatnonzero(sources == OUTSIDE)
         self._leaving, self._arriving = _in_turns(sources), _in_turns(targets)
 
-    def move(self, x: Array, means: Array, rng: np.random.Generator) -> int | None:
+    def move(self, x: Array, means: Array, rng: "np.random.Generator") -> int | None:
         """Changes `x` in place. Returns a state that was asked for more people than it had, if any."""
         present, asked, moved = np.fmax(x, 0.0), np.zeros_like(x), np.empty_like(means)
         for ways in self._leaving:

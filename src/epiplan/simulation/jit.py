@@ -1,10 +1,10 @@
-"""A `fused_step`, compiled into one loop over runs and steps, and run on every core."""
+"""CasADi functions as machine code: a `fused_step` in a loop over runs and steps, or any function over many columns."""
 
 import ctypes
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
@@ -12,14 +12,45 @@ import numpy as np
 from epiplan.model.graph import Array
 from epiplan.simulation.emitter import LANES, Emitter
 from epiplan.simulation.llvm import compiled_or_none
+from epiplan.simulation.symbolic import Buffered
 
 _WORTH_A_THREAD = 1_500_000  # instructions times runs times steps; less is done before a thread has woken
+_COLUMNS_WORTH_COMPILING = 25_000  # an instruction takes about as long to compile as to interpret so many times
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 
 def compile_loop(step: ca.Function) -> "CompiledLoop | None":
     function = compiled_or_none(Emitter(step).module, _SIGNATURE)
     return CompiledLoop(function, step.n_instructions()) if function else None
+
+
+class ColumnMap:
+    """An SX function with one result, at each column of its arguments.
+
+    It is compiled once there has been enough work.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function, self._columns, self._interpreted = function, 0, dict[int, Buffered]()
+
+    def __call__(self, *arguments: Array) -> Array:
+        """The result's nonzeros, with a column for each of the arguments'."""
+        count = arguments[0].shape[1]
+        self._columns += count
+        if self._columns > _COLUMNS_WORTH_COMPILING and (loop := self._loop):
+            nothing, unread = np.empty((0, 1)), np.empty((self._function.nnz_out(0), 1))
+            return loop((nothing, unread, np.vstack(arguments), nothing), nothing, np.zeros(1), np.zeros(1))[1]
+        if count not in self._interpreted:
+            self._interpreted[count] = Buffered(self._function.map(count))
+        return self._interpreted[count](*arguments)[0].reshape((-1, count), order="F")
+
+    @cached_property
+    def _loop(self) -> "CompiledLoop | None":
+        """A loop of one step, whose controls are the arguments and whose totals are the result."""
+        given, nothing = self._function.sx_in(), [ca.SX.sym(name, 0) for name in "xpw"]
+        result = ca.vertcat(*self._function(*given).nonzeros())
+        inputs = [nothing[0], ca.SX.sym("unread", result.numel()), ca.vertcat(*given), *nothing[1:]]
+        return compile_loop(ca.Function("map", [*inputs, ca.SX.sym("t"), ca.SX.sym("h")], [nothing[0], result]))
 
 
 class CompiledLoop:

@@ -46,7 +46,7 @@ class Runs:
     u: Array
     p: Array
     totals: tuple[Array, ...] = ()
-    rng: np.random.Generator | None = None
+    rng: "np.random.Generator | None" = None
     history: History = field(default_factory=dict)
 
     def take(self, columns: Array) -> "Runs":
@@ -103,7 +103,7 @@ class Simulator:
         t: float | None = None,
         x: Array | None = None,
         u: Array | None = None,
-        rng: np.random.Generator | None = None,
+        rng: "np.random.Generator | None" = None,
     ) -> Runs:
         """Runs with empty totals, one for each column of parameters `p` or states `x`, after the controls `u`.
 

@@ -19,7 +19,8 @@ from epiplan.simulation.symbolic import StepLoop, as_function, input_symbols, sy
 
 _FIRST_STEPS, _MANY_STEPS = 32, 16_384
 _MOST_VALUES = 4_000_000
-_STIFF_STATES = 60  # beyond this, symbolic elimination costs more than short explicit steps
+_STIFF_STATES = 60  # with more that are linked, symbolic elimination costs more than short explicit steps
+_MOST_STIFF_STATES = 300  # in all; solvers keep each stage's Jacobian as a dense matrix
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
     history: list[Array] = []
     while len(chosen) < len(set(accuracies)):
         last = steps * states > _MOST_VALUES / 4
-        if steps == 32 * _FIRST_STEPS and states <= _STIFF_STATES:
+        if steps == 32 * _FIRST_STEPS and _suits_elimination(problem):
             trials[rosenbrock] = _Trial(problem, rosenbrock, p, plans)
         for method, trial in trials.items():
             # A stiff step costs several explicit ones, so it competes with fewer.
@@ -105,6 +106,16 @@ def choose_steppings(problem: Problem, accuracies: Sequence[float], p: Array | N
             plans, history = list(compress(plans, sound)), []
             trials, steps = {runge_kutta: _Trial(problem, runge_kutta, p, plans)}, _FIRST_STEPS
     return [chosen[accuracy] for accuracy in accuracies]
+
+
+def _suits_elimination(problem: Problem) -> bool:
+    """Separate copies of a model, as for several futures, are eliminated one by one."""
+    states = problem.model.initial.size
+    if states <= _STIFF_STATES or states > _MOST_STIFF_STATES:
+        return states <= _STIFF_STATES
+    links = as_function(problem, [problem.model.rates]).jac_sparsity(0, 0)
+    bounds = (links + links.T + ca.Sparsity.diag(states)).scc()[2]
+    return bool(np.diff(bounds).max() <= _STIFF_STATES)
 
 
 class _Trial:

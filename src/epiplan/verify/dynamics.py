@@ -27,7 +27,7 @@ class AccurateDynamics:
         self._lags = LagBuffer(problem.model, problem.readings)
         self.controls: dict[float, Array] = {}
 
-    def start(self, p: Array | None = None, *, rng: np.random.Generator | None = None) -> Runs:
+    def start(self, p: Array | None = None, *, rng: "np.random.Generator | None" = None) -> Runs:
         model = self.problem.model
         p = model.nominal[:, None] if p is None else p
         return Runs(model.begins, model.initial_states(p), self.problem.rest.before(model.begins), p)

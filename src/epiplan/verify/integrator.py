@@ -1,4 +1,4 @@
-"""The replay's integrator: CVODES at tight tolerances, or the exact recursion of difference equations."""
+"""The replay's integrator: CVODES at tight tolerances."""
 
 import threading
 from collections.abc import Iterator, Mapping
@@ -11,21 +11,20 @@ import numpy as np
 
 from epiplan.errors import SolverError
 from epiplan.model import graph
-from epiplan.model.evaluate import evaluate
 from epiplan.model.graph import Array
 from epiplan.model.model import Model
 from epiplan.model.problem import Problem
 from epiplan.simulation.smoothing import has_kinks, smoothed
 from epiplan.simulation.symbolic import Buffered, input_symbols, lower, silenced, symbol_type
+from epiplan.verify.blow_up import EXPLODED, BlowUp
 from epiplan.verify.chebyshev import NODES
 from epiplan.verify.interrupts import kept_interrupts
+from epiplan.verify.recursion import Recursion
 
 RELATIVE_TOLERANCE = 1e-11
-_EXPLODED = 1e150
 SMALLEST = 1e-290  # below this, floating point cannot follow a state
 _HEADROOM = 1e5  # a small state's scale over its size
 _MOST_CUTS = 3
-_REMEDY = "Check the signs and sizes of its flows, and that nothing divides by zero or takes the log of it."
 
 
 @dataclass(frozen=True)
@@ -43,38 +42,32 @@ class Integrator:
     """Takes a state through pieces of time, in each of which the controls and held inputs are constant."""
 
     def __init__(self, problem: Problem) -> None:
-        self._clock, self._names, self._rates = problem.clock, problem.model.owners, problem.model.rates
+        self._rates, self._blow_up = problem.model.rates, BlowUp(problem)
         self._solvers: list[tuple[Buffered, float]] = []
-        self._untried: list[_Attempt] = []
         self._inputs = input_symbols(problem, symbol_type([self._rates]))
-        if problem.clock.step:
-            x, *others = self._inputs.values()
-            h = type(x).sym("h")
-            later = ca.densify(x + h * lower([self._rates], self._inputs)[0])
-            self._solvers.append((Buffered(ca.Function("recursion", [x, ca.vertcat(*others, h)], [later])), 0.0))
-            return
         self._size = float(np.abs(problem.model.initial_states()).max()) or 1.0
         # Error control is all but relative, since a seed that is suppressed to 1e-200 may grow back. Each later
-        # setting is for models on which the one before gives up: stiff ones, ones whose rates are rounding noise,
-        # and ones that slide along a switch.
+        # setting is for models on which the one before gives up: stiff ones, ones that slide along a switch,
+        # and ones whose rates are rounding noise. Only the last loses sight of small states.
         explicit = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
         self._untried = [
             _Attempt(self._rates, {**explicit, "abstol": 1e-40, "max_num_steps": 600}, 1e-22),
             _Attempt(self._rates, {"abstol": 1e-40, "max_num_steps": 5000}, 1e-22),
             _Attempt(self._rates, {"abstol": 1e-17, "max_num_steps": 3000}, 1e-4),
-            _Attempt(self._rates, {"abstol": 1e-17, "max_num_steps": 10_000}),
         ]
-        if has_kinks([self._rates]):
-            rounded = smoothed(problem, [self._rates], graph.constant(1e-8))[0]
-            self._untried.append(_Attempt(rounded, {"abstol": 1e-17, "max_num_steps": 200_000}))
+        rates, steps = self._rates, 10_000
+        if has_kinks([rates]):
+            rates, steps = smoothed(problem, [rates], graph.constant(1e-8))[0], 200_000
+            self._untried.append(_Attempt(rates, {"abstol": 1e-17, "max_num_steps": steps}, 1e-4))
+        self._untried.append(_Attempt(rates, {"abstol": 1e-17, "max_num_steps": steps}))
 
     def run(self, x: Array, starts: Array, lengths: Array, u: Array, w: Array, p: Array) -> Array:
-        """States by (state, piece, node): at the Chebyshev nodes of each piece, or at each step's start and end.
+        """States by (state, piece, node): at the Chebyshev nodes  of each piece.
 
         One column `x` is carried from piece to piece; with a column for each piece, they are independent.
         """
         count, chained = len(starts), x.shape[1] == 1
-        states = np.empty((count, 2 if self._clock.step else len(NODES), len(x)))
+        states = np.empty((count, len(NODES), len(x)))
         given = np.vstack([u, np.repeat(p[:, None], count, axis=1), w, starts, lengths]).T.copy()
         state = x[:, 0]
         with silenced(), kept_interrupts() as interrupts:
@@ -84,7 +77,7 @@ class Integrator:
                 if interrupts:
                     raise interrupts[0]
                 if later is None:
-                    raise self._failure(state, given[piece], len(u), len(p))
+                    raise self._failure(state, given[piece])
                 states[piece, 1:] = later
                 state = states[piece, -1]
         return states.transpose(2, 0, 1)
@@ -94,8 +87,8 @@ class Integrator:
         for index, (solver, deepest_fall) in enumerate(self._attempts()):
             scale = self._scale(state, deepest_fall)
             solver.inputs[0][:] = state / scale
-            solver.inputs[1][:] = given if self._clock.step else np.concatenate([scale, given])
-            if solver.run() and abs(later := solver.outputs[0].reshape(-1, len(state)) * scale).max() < _EXPLODED:
+            solver.inputs[1][:] = np.concatenate([scale, given])
+            if solver.run() and abs(later := solver.outputs[0].reshape(-1, len(state)) * scale).max() < EXPLODED:
                 del self._solvers[:index]  # what gave up once would do so again, slowly
                 if deepest_fall and cuts < _MOST_CUTS:
                     # A state that changes sign passes through zero, and has lost nothing.
@@ -105,9 +98,7 @@ class Integrator:
                 return later
         return None
 
-    def _scale(self, state: Array, deepest_fall: float) -> Array | float:
-        if self._clock.step:
-            return 1.0
+    def _scale(self, state: Array, deepest_fall: float) -> Array:
         sizes = np.abs(state) * bool(deepest_fall)
         return np.where(sizes > SMALLEST, np.minimum(sizes * _HEADROOM, self._size), self._size)
 
@@ -139,31 +130,22 @@ class Integrator:
         cvodes = ca.integrator("replay", "cvodes", equations, 0.0, NODES[1:].tolist(), {**quiet, **attempt.options})
         return Buffered(cvodes.factory("piece", ["x0", "p"], ["xf"]))
 
-    def _failure(self, state: Array, given: Array, controls: int, parameters: int) -> SolverError:
-        """Creeps up to the last moment that can be reached, and names the state that changes fastest there."""
-        given, first = given.copy(), np.abs(state) + 1e-9 * np.abs(state).max() + 1e-300
-        for _ in range(0 if self._clock.step else 14):
+    def _failure(self, start: Array, given: Array) -> SolverError:
+        """Creeps up to the last moment that can be reached."""
+        given, state = given.copy(), start
+        for _ in range(14):
             given[-1] /= 2
             if (later := self._advance(state, given)) is not None:
                 state = later[-1].copy()
                 given[-2] += given[-1]
-        u, p, w, t = np.split(given[:-1, None], [controls, controls + parameters, len(given) - 2])
-        speeds = np.abs(evaluate(self._rates, x=state[:, None], u=u, p=p, w=w, t=t)[:, 0])
-        with np.errstate(all="ignore"):
-            worst = int(np.argmax(np.where(np.isfinite(speeds), speeds / first, np.inf)))
-        when = self._clock.when(given[-2]) + (f" (t = {given[-2]:.6g})" if self._clock.start else "")
-        what = (
-            "its rate of change is not a finite number" if not np.isfinite(speeds[worst]) else "it cannot be followed"
-        )
-        name = self._names[worst]
-        return SolverError(f"the model blows up at {when}: {name} reaches {state[worst]:.4g}, and {what}", _REMEDY)
+        return self._blow_up.error(start, state, given)
 
 
 _thread = threading.local()  # an integrator owns its memory, so threads cannot share one
 
 
-def integrator_for(problem: Problem) -> Integrator:
-    made: WeakKeyDictionary[Model, Integrator] = vars(_thread).setdefault("made", WeakKeyDictionary())
+def integrator_for(problem: Problem) -> Integrator | Recursion:
+    made: WeakKeyDictionary[Model, Integrator | Recursion] = vars(_thread).setdefault("made", WeakKeyDictionary())
     if problem.model not in made:
-        made[problem.model] = Integrator(problem)
+        made[problem.model] = (Recursion if problem.clock.step else Integrator)(problem)
     return made[problem.model]

@@ -1,11 +1,13 @@
 """The search for the best free plan: several starts on a coarse grid, then the best of them on the real one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epiplan import progress
+from epiplan.errors import SolverError
 from epiplan.model.graph import Array
 from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
@@ -159,9 +161,10 @@ def _salvaged(presolve: Presolve, level: Discretization, plans: list[Array]) -> 
         level.rollout(level.grid.tidy(plan + share * (safe - plan))) for plan in plans for share in OPTIONS.blends
     ]
     for blend in [each for each in starts.ranked(level, blends) if level.breach(each) == 0][:3]:
-        verdict = judge(level.grid.problem, Plan(level.grid.schedule(blend.decisions)))
-        if verdict.holds:
-            return mark_unconverged(verdict)
+        with suppress(SolverError):
+            verdict = judge(level.grid.problem, Plan(level.grid.schedule(blend.decisions)))
+            if verdict.holds:
+                return mark_unconverged(verdict)
     return None
 
 

@@ -13,8 +13,8 @@ from epiplan.optimize.nlp.grid import Grid
 from epiplan.optimize.nlp.options import OPTIONS
 from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.optimize.nlp.stage import POINTS, Setting, Stage
-from epiplan.simulation.adjoint import Adjoint, Backward
-from epiplan.simulation.symbolic import Buffered
+from epiplan.simulation.adjoint import Adjoint, Backward, finite_slopes
+from epiplan.simulation.jit import ColumnMap
 
 _VALUES_AT_ONCE = 4_000_000
 _NUDGE, _MOST_SLOPES = 1e-7, 1e7
@@ -25,21 +25,15 @@ class _ByMatrices:
 
     def __init__(self, stage: Stage, grid: Grid) -> None:
         x, u, data = stage.function.sx_in()
-        jacobian = ca.densify(ca.jacobian(ca.vertcat(*stage.function(x, u, data)), ca.vertcat(x, u)))
+        jacobian = ca.jacobian(ca.vertcat(*stage.function(x, u, data)), ca.vertcat(x, u))
         self.states, self.entries, self._shape = stage.terms.live, jacobian.numel(), jacobian.shape[::-1]
-        self._function, self._stage, self._grid = (
-            ca.Function("jacobian", [x, u, data], [jacobian], {"cse": True}),
-            stage,
-            grid,
-        )
-        self._mapped: dict[int, Buffered] = {}
+        self._nonzeros = ColumnMap(ca.Function("jacobian", [x, u, data], [jacobian], {"cse": True}))
+        self._places, self._stage, self._grid = np.array(jacobian.sparsity().find(), dtype=int), stage, grid
 
     def at(self, x: Array, u: Array, setting: Setting, stages: slice) -> Backward:
-        count = x.shape[1]
-        if count not in self._mapped:
-            self._mapped[count] = Buffered(self._function.map(count))
-        (jacobians,) = self._mapped[count](x, u, self._stage.data(self._grid, setting)[:, stages])
-        transposed = np.nan_to_num(jacobians.T.reshape(count, *self._shape), posinf=1e8, neginf=-1e8)
+        nonzeros = self._nonzeros(x, u, self._stage.data(self._grid, setting)[:, stages])
+        transposed = np.zeros((x.shape[1], *self._shape))
+        transposed.reshape(x.shape[1], -1)[:, self._places] = finite_slopes(nonzeros).T
         return lambda k, weights: transposed[k] @ weights
 
 
@@ -114,6 +108,8 @@ class RowJacobian:
         position, by_stage = np.argsort(np.argsort(-last, kind="stable")), np.argsort(seed_stage, kind="stable")
         joined = np.cumsum(np.bincount(last + 1, minlength=grid.size + 1)[:0:-1])[::-1].tolist()
         starts = np.searchsorted(seed_stage[by_stage], np.arange(grid.size + 1)).tolist()
+        # Slopes are summed over the stages that share their decisions, and only then added to those decisions'.
+        opens = np.append(True, (grid.index[:, 1:] != grid.index[:, :-1]).any(axis=0)).tolist()
         places = (states + seed_reading[by_stage], position[seeds.row[by_stage]])
         values = (seeds.data * stretch[seed_reading, seed_stage])[by_stage]
 
@@ -121,14 +117,14 @@ class RowJacobian:
         x[live] = np.column_stack([setting.x[live], rollout.states[:, :-1]])
         x, u = x[self._stages.states], grid.controls(rollout.decisions) - grid.base + setting.base
         slopes, weights = np.zeros((grid.count + 1, len(last))), np.zeros((states + stage.size, len(last)))
-        chunk = max(1, _VALUES_AT_ONCE // self._stages.entries)
+        chunk, of_controls = max(1, _VALUES_AT_ONCE // self._stages.entries), np.zeros((len(u), len(last)))
         for first in reversed(range(0, grid.size, chunk)):
             stages = slice(first, min(first + chunk, grid.size))
             backward = self._stages.at(x[:, stages], u[:, stages], setting, stages)
             for k in reversed(range(first, stages.stop)):
                 own, rows = slice(starts[k], starts[k + 1]), joined[k]
-                weights[states:] = 0.0
-                weights[places[0][own], places[1][own]] = values[own]
+                if own.start < own.stop:
+                    weights[places[0][own], places[1][own]] = values[own]
                 if self._dense or rows < OPTIONS.rows_a_state * states:
                     found = backward(k - first, weights[:, :rows])
                 else:  # the stage's own Jacobian, and then one matrix product for all rows
@@ -139,5 +135,10 @@ class RowJacobian:
                     found = through[:, :states] @ weights[:states, :rows]
                     found[:, seeded] += through[:, states:]
                 weights[:states, :rows] = found[:states]
-                slopes[grid.index[:, k], :rows] += found[states:]
+                of_controls[:, :rows] += found[states:]
+                if own.start < own.stop:
+                    weights[states:] = 0.0
+                if opens[k]:
+                    slopes[grid.index[:, k]] += of_controls
+                    of_controls[:] = 0.0
         return np.nan_to_num(slopes[:-1, position].T) * grid.span[grid.row]

@@ -1,5 +1,6 @@
 """Discrete and free controls together: candidates for the first, each completed by the best course of the second."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +16,15 @@ from epiplan.optimize.search.incumbent import Incumbent
 from epiplan.optimize.search.knots import FreeGenes
 from epiplan.optimize.search.options import OPTIONS
 from epiplan.optimize.search.realisation import enact
+from epiplan.optimize.search.relaxation import solve_relaxed
 from epiplan.optimize.search.scoring import Scoring
-from epiplan.optimize.search.seeding import free_plan
 from epiplan.optimize.search.solving import best_candidate, evolve
 from epiplan.optimize.search.space import Space
 from epiplan.policies.discrete import discrete_laws
 from epiplan.simulation.stepping import choose_stepping
 from epiplan.verify.judge import Verdict, judge
+
+_FreeSolver = Callable[[Problem, Schedule], Verdict | None]
 
 
 def solve_mixed(problem: Problem) -> Verdict:
@@ -30,17 +33,18 @@ def solve_mixed(problem: Problem) -> Verdict:
     rules = any(law.signal for law in mixer.space.laws)
     if everything is None or rules:
         mixer.search_jointly()
+    relaxed = None
     if everything is None:
-        mixer.round_the_free_plan()
+        relaxed = mixer.round_the_free_plan()
         mixer.descend()
     else:
         for genome in everything:
-            mixer.complete(genome, mixer.best.plan.schedule if rules and mixer.best else None)
+            mixer.complete(genome, mixer.best.plan.schedule if rules and mixer.best else None, warm=rules)
     if not mixer.best:
         mixer.search_jointly()
     mixer.lessen_the_breach()
     assert mixer.best
-    plan = replace(mixer.best.plan, optimality="heuristic", prices={}, alternatives=(), warnings=())
+    plan = replace(mixer.best.plan, optimality="heuristic", prices={}, alternatives=(), relaxed=relaxed, warnings=())
     return replace(mixer.best, plan=plan)
 
 
@@ -74,11 +78,12 @@ class _Mixer:
         self._try_the_strongest()
         self.complete(incumbent.genome[:genes], incumbent.verdict().plan.schedule, warm=not incumbent.verdict().holds)
 
-    def round_the_free_plan(self) -> None:
-        """Searches the discrete controls with the free ones at rest, and as they would be if all were free."""
+    def round_the_free_plan(self) -> Schedule | None:
+        """Searches the discrete controls with the free ones at rest, and as in the relaxation's plan. Returns that."""
         self._respond(self._problem.rest)
-        if schedule := free_plan(self._problem):
-            self._respond(schedule)
+        if free := solve_relaxed(self._problem):
+            self._respond(free.plan.schedule)
+        return free.plan.schedule if free else None
 
     def _try_the_strongest(self) -> None:
         """If nothing holds yet, the discrete controls do all that they can. With a plan in hand, others fail sooner."""
@@ -88,8 +93,7 @@ class _Mixer:
     def lessen_the_breach(self) -> None:
         """Only the last plan that breaks the limits is worth the search for the least overrun and cost."""
         if self.best and not self.best.holds:
-            self._completed.clear()
-            self.complete(self._genome, self.best.plan.schedule, warm=True, thorough=True)
+            self._alternate(self._genome, self.best.plan.schedule, 2, solve_continuous)
 
     def descend(self) -> None:
         """Tries near candidates, by ever smaller steps; the free controls make up for each move."""
@@ -139,21 +143,26 @@ class _Mixer:
         self._consider(genome, judge(self._problem, verdict.plan))
         self.complete(genome, verdict.plan.schedule, warm=not verdict.holds)
 
-    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False, thorough: bool = False) -> None:
-        """Solves for the free controls beside one genome. A rule may answer them with another course; then again."""
-        if genome.tobytes() in self._completed or (self.best and progress.seconds_left() <= 0):
+    def complete(self, genome: Array, schedule: Schedule | None, warm: bool = False) -> None:
+        """Solves for the free controls beside a new genome: from `schedule` if `warm`, and else from several starts."""
+        if genome.tobytes() not in self._completed:
+            self._completed.add(genome.tobytes())
+            progress.report(f"Fitting the free controls to candidate {len(self._completed)}")
+            self._alternate(genome, schedule, *((2, self._from_nearby) if warm else (3, _afresh)))
+
+    def _from_nearby(self, fixed: Problem, start: Schedule) -> Verdict | None:
+        if self.best and self.best.holds:
+            return improve_continuous(fixed, start, self.best.cost)
+        return solve_continuous(fixed, start, thorough=False)
+
+    def _alternate(self, genome: Array, schedule: Schedule | None, rounds: int, solve: _FreeSolver) -> None:
+        """A rule may answer the free controls with another course, so the two take turns."""
+        if self.best and progress.seconds_left() <= 0:
             return
-        self._completed.add(genome.tobytes())
-        progress.report(f"Fitting the free controls to candidate {len(self._completed)}")
         plan = enact(self._under(schedule or self._problem.rest), genome)
-        for _ in range(2 if warm else 3):
-            fixed = self._problem.fixing(_courses(self._discrete, plan.schedule))
+        for _ in range(rounds):
             try:
-                if warm and self.best and self.best.holds:
-                    solved = improve_continuous(fixed, plan.schedule, self.best.cost)
-                else:
-                    start = plan.schedule if warm else None
-                    solved = solve_continuous(fixed, start, thorough=thorough)
+                solved = solve(self._problem.fixing(_courses(self._discrete, plan.schedule)), plan.schedule)
             except SolverError:
                 return
             if solved is None or (self.best and not solved.beats(self.best)):
@@ -174,6 +183,10 @@ class _Mixer:
     def _consider(self, genome: Array, verdict: Verdict) -> None:
         if not self.best or verdict.beats(self.best):
             self.best, self._genome = verdict, genome
+
+
+def _afresh(fixed: Problem, _start: Schedule) -> Verdict:
+    return solve_continuous(fixed, thorough=False)
 
 
 def _courses(controls: list[Control], schedule: Schedule) -> dict[str, Schedule]:

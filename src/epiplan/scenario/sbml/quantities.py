@@ -5,12 +5,12 @@ from collections import Counter
 from typing import Any
 
 from epiplan.errors import InputError, Place
+from epiplan.scenario.namespace import RESERVED
 from epiplan.scenario.sbml.document import about, place_of
 from epiplan.scenario.sbml.formula import ONE, TIME, Formula, named, number
 from epiplan.scenario.sbml.mathml import MathReader
 from epiplan.scenario.sbml.reactions import End, references, transfers
 from epiplan.scenario.sbml.system import Symbol, System
-from epiplan.scenario.scope import RESERVED
 
 
 class ModelReader:

@@ -10,8 +10,8 @@ from epiplan.model.compiler import Compiler
 from epiplan.model.graph import Node
 from epiplan.model.groups import Grouping, Quantity
 from epiplan.model.parser import parse
+from epiplan.scenario.namespace import RESERVED
 from epiplan.scenario.sbml.formula import TIME, ZERO, Formula, named, number
-from epiplan.scenario.scope import RESERVED
 
 
 @dataclass

@@ -1,41 +1,39 @@
 """What a simpler kind of plan costs: orders and rules against a free plan, and equal shares against an allocation."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
 from epiplan import progress
 from epiplan.model import graph
-from epiplan.model.problem import Problem
+from epiplan.model.problem import Plan
 from epiplan.model.schedule import Schedule
 from epiplan.policies.free import Free
 from epiplan.records.reasons import UniformPlan
-from epiplan.studies.reasons.variants import attempt, holding, with_controls
-from epiplan.verify.judge import Verdict
+from epiplan.studies.reasons.variants import attempt, holding
+from epiplan.verify.judge import Verdict, judge
 from epiplan.verify.report import figures
 
-if TYPE_CHECKING:
-    from epiplan.policies.discrete import Discrete
-
-
-def freed(problem: Problem) -> Problem | None:
-    """The problem with its discrete controls made free; None if free controls cannot stand in for them."""
-    totals = graph.totals_in([problem.cost, *(limit.gap for limit in problem.limits)])
-    discrete = [control for control in problem.controls if control.policy.decisions == "discrete"]
-    relaxed = {c.name: free for c in discrete if (free := cast("Discrete", c.policy).relaxed(c))}
-    if not problem.objective or len(relaxed) < len(discrete) or any(each.data.kind == "duration" for each in totals):
-        return None
-    return with_controls(problem, relaxed)
+_FEW_FOR_A_MULTISTART = 600  # decisions times states
 
 
 def free_objective(verdict: Verdict) -> float | None:
-    if (problem := freed(verdict.run.problem)) is None:
+    """The objective with the discrete controls made free. Nobody asked for it, so a large search has only one start."""
+    from epiplan.optimize.search.relaxation import relaxed
+
+    if (problem := relaxed(verdict.run.problem)) is None or not problem.objective:
         return None
     progress.report("comparing with a free plan")
-    free = holding(problem)
+    if verdict.plan.relaxed:
+        free = judge(problem, Plan(verdict.plan.relaxed))
+        free = free if free.holds else None
+    else:
+        decisions = sum(each.size * len(each.moments) for each in problem.controls)
+        large = verdict.holds and decisions * problem.model.initial.size > _FEW_FOR_A_MULTISTART
+        free = None if large else holding(problem)
     if verdict.holds and (free is None or free.cost > verdict.cost):
-        # The plan in hand is a free plan too, so the search missed a valley.
+        # The plan in hand is a free plan too, so there is a local optimum at least as good.
         nearby = holding(problem, verdict.plan.schedule)
         free = nearby and min(nearby, verdict, key=lambda each: each.cost)
     return free.objective if free else None

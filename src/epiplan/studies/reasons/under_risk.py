@@ -13,12 +13,12 @@ from epiplan.optimize.chance import Proposal, TrainingSet, solve_under_risk
 from epiplan.optimize.chance.mean_field import MeanField
 from epiplan.optimize.chance.quantile_refinement import polished
 from epiplan.optimize.chance.successive_halving import successive_halving
+from epiplan.optimize.search.relaxation import relaxed
 from epiplan.policies.domain import Domain
 from epiplan.policies.trigger import Trigger
 from epiplan.policies.window import Orders, Window
 from epiplan.records.record import Json, plain
 from epiplan.studies.reasons.delay import Attained, delay_keys, postponed
-from epiplan.studies.reasons.simplicity import freed
 from epiplan.studies.reasons.variants import with_controls
 from epiplan.verify.judge import Verdict
 from epiplan.verify.risk import Assessment, Examiner
@@ -53,7 +53,7 @@ class RiskVariants:
                 start = successive_halving(at_equal_risk, _as_orders(problem), quick=True)[1]
                 own = attained[0] if (attained := self._checked(start)) else None
                 keys["fixed_course"] = {"objective": own, "choices": plain(start.plan.choices)}
-            if not (drifting and "fixed_course" in keys) and (free := freed(problem)):
+            if not (drifting and "fixed_course" in keys) and problem.objective and (free := relaxed(problem)):
                 found = self._checked(self._free(few, free, start))
                 objectives = [each for each in (found and found[0], own) if each is not None]  # that plan is free too
                 keys["free_objective"] = min(objectives, key=lambda each: each * problem.sense, default=None)
