@@ -91,18 +91,20 @@ class Discretization:
         """A local optimum.
 
         Far from one, IPOPT can lose its way among states that span many decades. Linear programming, whose every
-        step is a true run, does not; once it has been needed, it takes all the far starts.
+        step is a true run, does not; once it has been needed, it takes all the far starts. It also goes first where
+        there is a cost to beat, since it soon sees that a start is infeasible or no better, and IPOPT does not.
         """
-        start = self.start(engine, decisions)
-        if not (self._ipopt_failed and nearness == "far"):
+        start, shooting = self.start(engine, decisions), isinstance(engine, MultipleShooting)
+        on_trial = shooting and np.isfinite(aim.to_beat) and self.grid.count <= OPTIONS.many_decisions
+        if not (on_trial or (self._ipopt_failed and nearness == "far")):
             point = engine.solve(start, aim, self.setting, nearness)
             self._converged_once |= point.converged
             # With many decisions, linear steps are too slow to be spent on one more start.
             if nearness == "far" and self._converged_once and self.grid.count > OPTIONS.many_decisions:
                 return point
-            if point.converged or not isinstance(engine, MultipleShooting) or progress.seconds_left() < 0:
+            if point.converged or not shooting or progress.seconds_left() < 0:
                 return point
-        self._ipopt_failed = True
+            self._ipopt_failed = True
         point = slp_engine(engine.formulation).solve(start, aim, self.setting, nearness)
         if not point.converged or nearness == "far":
             return point

@@ -43,6 +43,7 @@ class ContinuousOptions:
     steps: int = 200  # bounds a descent that creeps
     trial_steps: int = 20  # a second start that has not won by then is given up
     near_trial_steps: int = 6  # likewise for a change to an optimum
+    out_of_reach: float = 0.01  # of a limit's size; a trial that ends with a greater breach is not worth mending
     last_steps: int = 14  # each leaves a sixteenth of the rows' error
     stalled: float = 1.5e-4  # done when several steps differ by less than this share of the cost
     patience: int = 8  # twice that many steps, since a step may be worse than the last

@@ -190,7 +190,7 @@ def _descend(
     size = max(presolve.size(expected), 0.2 * abs(level.rollout(decisions).cost - expected))
     for _ in range(OPTIONS.rescalings):
         aim = level.regularized(level.aim(engine, size), evenness)
-        point = level.descend(engine, decisions, replace(aim, to_beat=to_beat) if nearness == "far" else aim, nearness)
+        point = level.descend(engine, decisions, replace(aim, to_beat=to_beat), nearness)
         decisions = point.z[: level.grid.count]
         reached = presolve.size(level.rollout(level.grid.tidy(decisions)).cost)
         if not point.converged or reached > size / 8 or progress.seconds_left() < 0:

@@ -90,7 +90,7 @@ class SingleShooting:
         state, multipliers = (
             (state, None) if nearness == "warm" else self._improve(state, limits, aim, setting, nearness)
         )
-        if state.rows[0] > aim.to_beat:
+        if state.rows[0] > aim.to_beat or (aim.to_beat < np.inf and state.breaches.max() > OPTIONS.out_of_reach):
             progress.record(f"sequential linear programming, {nearness} start", "no better", self._iterations)
             return Point(state.z)
         for _ in range(OPTIONS.last_steps):
@@ -137,7 +137,7 @@ class SingleShooting:
             still = np.abs(move).max() < 1e-6 or limits.largest < 1e-5
             # A cost that has fallen far below its scale is better searched anew, at its own.
             outscaled = self._stake(state, aim) < 0.08 < 0.3 < first_stake and state.breaches.max() < 1e-3
-            beaten = step >= trial_steps and state.rows[0] > aim.to_beat
+            beaten = step >= trial_steps and (state.rows[0] > aim.to_beat or (aim.to_beat < np.inf and not reachable))
             if stalled or still or beaten or (outscaled and aim.weight) or progress.seconds_left() < 0:
                 break
         return state, multipliers
