@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import re
 
 import numpy as np
 import openpyxl
@@ -14,6 +15,7 @@ from epiplan import InputError
 from epiplan.inference.scores import weighted_interval_score
 from epiplan.records.forecast import LEVELS
 from epiplan.report import charts
+from epiplan.report.summary import summary
 from epiplan.scenario.files import EXAMPLES
 from epiplan.studies.preparing import prepare
 from epiplan.studies.reasons import replanning
@@ -170,3 +172,7 @@ def test_explain_refits_at_each_end_of_an_assumption(tmp_path, monkeypatch):
     kinds = [each["usermeta"]["kind"] for each in charts.panels(result)]
     assert (kinds.count("sensitivity"), kinds.count("frontier")) == (1, 2)  # by bound, and by risk
     assert result.cost_of_delay[1].start == result.about.time.today + 7
+    told = summary(result)
+    assert "a bound of 200 and a risk of 20%" in told
+    assert "drift.R" not in told
+    assert not re.search(r"\de-\d\d", told)

@@ -162,6 +162,11 @@ def test_an_even_plan_is_one_segment():
     assert result.controls["u"] == [{"from": 0, "until": 10, "value": pytest.approx(0.5)}]
 
 
+def test_a_plan_in_steps_switches_on_and_off_where_that_is_cheaper():
+    result = epiplan.plan(epiplan.load("massachusetts", set={"time.length": 700}))
+    assert (result.status, result.objective < 404) == ("ok", True)  # the best even plan costs 432
+
+
 def test_a_long_plan_beats_the_threshold_controller():
     assert epiplan.plan("massachusetts").objective < 0.98 * 675.85
 

@@ -18,6 +18,7 @@ from epiplan.optimize.nlp.path_limits import with_path_limits
 from epiplan.optimize.nlp.pinning import with_peak_times_fixed
 from epiplan.optimize.nlp.presolve import Presolve, presolve
 from epiplan.optimize.nlp.search import local_solve, mark_unconverged, multistart
+from epiplan.optimize.nlp.steering import steered
 from epiplan.simulation.stepping import constant_levels
 from epiplan.verify.judge import Verdict, judge, judge_at_rest
 
@@ -143,9 +144,13 @@ def _or_simple(presolved: Presolve, start: Schedule | None, verdict: Verdict | N
 
 
 def _on_hand(presolved: Presolve, start: Schedule | None, rival: Verdict | None) -> Iterator[Verdict]:
-    level, best = presolved.fine, presolved.ranked[0]
-    promising = not (rival and rival.holds) or (presolved.coarse.breach(best) == 0 and best.cost < rival.cost)
-    for schedule in filter(None, [start, presolved.coarse.grid.schedule(best.decisions) if promising else None]):
+    level, coarse, simple = presolved.fine, presolved.coarse, presolved.ranked[:1]
+    if start is None and coarse is level and level.runner.stage.stepped and not is_large(level.runner):
+        # Growth by steps is a product, so on and off in turn can be cheaper than any even level (Jensen's inequality).
+        simple += filter(None, [steered(level, presolved.rollouts[0], simple[0], bang_bang=True)])
+    best = min(simple, key=coarse.standing)
+    promising = not (rival and rival.holds) or (coarse.breach(best) == 0 and best.cost < rival.cost)
+    for schedule in filter(None, [start, coarse.grid.schedule(best.decisions) if promising else None]):
         with suppress(SolverError):
             yield judge(level.grid.problem, Plan(level.grid.schedule(level.decisions(schedule)), "heuristic"))
 

@@ -9,15 +9,18 @@ from epiplan.optimize.nlp.rollout import Rollout
 from epiplan.simulation.symbolic import Buffered
 
 
-def steered(level: Discretization, at_rest: Rollout, strong: Rollout) -> Rollout | None:
-    """Only the controls that `strong` uses are raised, for the limits that it helps and that break at rest."""
+def steered(level: Discretization, at_rest: Rollout, strong: Rollout, bang_bang: bool = False) -> Rollout | None:
+    """Only the controls that `strong` uses are raised, for the limits that it helps and that break at rest.
+
+    If `bang_bang`, they are at rest or at full strength, and the look ahead is no longer than one period.
+    """
     grid, stage, terms, setting = level.grid, level.runner.stage, level.runner.terms, level.sharp
     helped = np.flatnonzero(((at_rest.paths > 0) & (strong.paths < at_rest.paths))[: terms.limit_paths])
     if not helped.size:
         return None
     used = np.bincount(grid.row, strong.decisions > grid.rest)[grid.row] > 0
     switches = np.append(np.flatnonzero(grid.switches().any(axis=0)), grid.size)
-    ahead = int(np.diff(switches).max().clip(max=grid.size // 4) + np.clip(grid.size / 12, 2, 12))
+    ahead = int(np.diff(switches).max().clip(max=grid.size // 4) + (0 if bang_bang else np.clip(grid.size / 12, 2, 12)))
     run = Buffered(stage.function.mapaccum(ahead))
     weak, mighty = (grid.controls(plan) for plan in (grid.rest, np.where(used, 1.0, grid.rest)))
     # Padded past the end, and by stage, so that a window is one block of memory.
@@ -36,7 +39,7 @@ def steered(level: Discretization, at_rest: Rollout, strong: Rollout) -> Rollout
     while k < grid.size:
         run.inputs[0][:], run.inputs[2][:] = state, data[k : k + ahead].ravel()
         low, high = (0.0, 0.0) if holds(k, 0.0) else (0.0, 1.0)
-        for _ in range(OPTIONS.steering_halvings if high else 0):
+        for _ in range(OPTIONS.steering_halvings if high and not bang_bang else 0):
             low, high = (low, middle) if holds(k, middle := (low + high) / 2) else (middle, high)
         holds(k, high)
         taken = min(int(switches[np.searchsorted(switches, k, "right")]) - k, ahead)

@@ -119,7 +119,9 @@ def _averted(result: Content) -> Section:
             and less["p5"] < 0
             and less["mean"] < 0
         ):
-            middle, low, high = (in_unit(result, name, -less[key], 3) for key in ("mean", "p95", "p5"))
+            # Where no measure is taken, a future differs from the baseline only by rounding.
+            averted = (-less[key] * (abs(less[key]) > -1e-9 * less["p5"]) + 0.0 for key in ("mean", "p95", "p5"))
+            middle, low, high = (in_unit(result, name, each, 3) for each in averted)
             rows.append((with_unit(result, name), middle, f"{low} to {high}"))
     return Section(
         "What the measures avert",

@@ -4,7 +4,7 @@ from epiplan.report.wording.rows import tightest_first
 from epiplan.report.wording.terms import Content, by_stem, clock_of, in_unit, known, label_of, percent, with_unit
 from epiplan.words import amount, counted, listing
 
-_MOST_DRIVERS, _MOST_GROUPS = 3, 6
+_MOST_DRIVERS, _MOST_GROUPS, _MOST_NAMED = 3, 6, 5
 _CONTROLLERS = {"threshold": "The threshold controller", "mpc": "Model predictive control", "rule": "The stated rule"}
 
 
@@ -14,7 +14,9 @@ def risks(result: Content) -> list[str]:
     if not uncertainty:
         return []
     draws = counted(uncertainty["draws"], "listed future" if uncertainty["kind"] == "futures" else "fresh draw")
-    varied = [*uncertainty["parameters"], *(["chance events"] if uncertainty["events"] else [])]
+    names = list(uncertainty["parameters"])
+    varied = names if len(names) <= _MOST_NAMED else [counted(len(names), "uncertain value")]
+    varied += ["chance events"] * uncertainty["events"]
     checked = f"Checked on {draws}{f' of {listing(varied)}' if varied else ''}."
     mean = " The objective is their mean." if result.get("objective") is not None else ""
     sentences = [f"{checked}{mean} The central run has the values in [parameters]."]

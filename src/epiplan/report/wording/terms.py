@@ -11,6 +11,12 @@ from epiplan.model.clock import SAME_MOMENT, Clock
 from epiplan.words import amount, sides
 
 Content = Mapping[str, Any]
+_DRIFT_SETTINGS = {
+    "": "its drift",
+    "sd": "size of its drift",
+    "memory": "memory of its drift",
+    "shared": "shared drift",
+}
 _WHOLE = ("people", "beds", "doses")
 
 
@@ -40,8 +46,15 @@ def by_stem(entries: Content) -> dict[str, dict[str, Any]]:
 
 def label_of(result: Content, name: str, table: str = "") -> str:
     """The words of [labels] for a name, then its group; or else the name. `table` is "limits." for a limit."""
-    words = _label(result, table + stem(name)).get("label")
+    words = _label(result, table + stem(name)).get("label") or _drift_label(result, stem(name))
     return name if not words else f"{words}, {group(name)}" if group(name) else words
+
+
+def _drift_label(result: Content, name: str) -> str:
+    """Words for `drift.R` and `drift.R.sd`, if R has a label."""
+    table, parameter, setting = (*name.split("."), "", "")[:3]
+    words = _label(result, parameter).get("label") if table == "drift" else None
+    return f"{words}: {_DRIFT_SETTINGS[setting]}" if words and setting in _DRIFT_SETTINGS else ""
 
 
 def unit_of(result: Content, name: str) -> str:

@@ -51,15 +51,15 @@ def _sensitivity(result: Content) -> Section:
     )
 
 
+def _terms(point: Content) -> list[str]:
+    bound = [f"a bound of {amount(point['bound'])}"] if point["bound"] is not None else []
+    return bound + ([f"a risk of {percent(point['risk'])}"] if point["risk"] is not None else [])
+
+
 def _frontier(result: Content) -> Section:
     rows = [
         (
-            f"{each['limit']}: "
-            + (
-                f"a bound of {amount(each['bound'])}"
-                if each["bound"] is not None
-                else f"a risk of {percent(each['risk'])}"
-            ),
+            f"{label_of(result, each['limit'], 'limits.')}: {' and '.join(_terms(each))}",
             amount(each["objective"]) if each["objective"] is not None else "no plan holds",
         )
         for each in result.get("frontier") or []

@@ -25,13 +25,12 @@ def free_objective(verdict: Verdict) -> float | None:
     if (problem := relaxed(verdict.run.problem)) is None or not problem.objective:
         return None
     progress.report("comparing with a free plan")
+    size, free = sum(each.size * len(each.moments) for each in problem.controls) * problem.model.initial.size, None
     if verdict.plan.relaxed:
-        free = judge(problem, Plan(verdict.plan.relaxed))
-        free = free if free.holds else None
-    else:
-        decisions = sum(each.size * len(each.moments) for each in problem.controls)
-        large = verdict.holds and decisions * problem.model.initial.size > _FEW_FOR_A_MULTISTART
-        free = None if large else holding(problem)
+        known = judge(problem, Plan(verdict.plan.relaxed))
+        free = known if known.holds else None
+    elif size <= _FEW_FOR_A_MULTISTART or not verdict.holds:
+        free = holding(problem)
     if verdict.holds and (free is None or free.cost > verdict.cost):
         # The plan in hand is a free plan too, so there is a local optimum at least as good.
         nearby = holding(problem, verdict.plan.schedule)
