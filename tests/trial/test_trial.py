@@ -24,3 +24,7 @@ def test_so_is_one_with_a_wider_feature(seed, feature):
     assert feature in case.features
     assert result.status == "ok"
     assert not is_refuted(case.written_out, result.controls)
+
+
+def test_a_cost_that_falls_by_decades_is_searched_again_at_its_own_scale():
+    assert epiplan.plan(trial(5286).scenario).objective < 4.6  # 13.3 at the scale of the first plans
