@@ -167,6 +167,13 @@ def test_a_plan_in_steps_switches_on_and_off_where_that_is_cheaper():
     assert (result.status, result.objective < 404) == ("ok", True)  # the best even plan costs 432
 
 
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_a_run_of_very_few_steps_is_planned(steps):
+    scenario = {"time": {"length": steps, "step": 1}, "compartments": {"x": 1}, "equations": {"x": "(1 - u) * x"}}
+    goals = {"controls": {"u": {}}, "objective": {"minimize": "integral(u)"}, "limits": {"cap": "x <= 1.5"}}
+    assert epiplan.plan(scenario | goals).objective == pytest.approx(steps - 0.5, abs=1e-5)
+
+
 def test_a_long_plan_beats_the_threshold_controller():
     assert epiplan.plan("massachusetts").objective < 0.98 * 675.85
 

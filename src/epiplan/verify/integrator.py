@@ -62,7 +62,7 @@ class Integrator:
         self._untried.append(_Attempt(rates, {"abstol": 1e-17, "max_num_steps": steps}))
 
     def run(self, x: Array, starts: Array, lengths: Array, u: Array, w: Array, p: Array) -> Array:
-        """States by (state, piece, node): at the Chebyshev nodes  of each piece.
+        """States by (state, piece, node): at the Chebyshev nodes of each piece.
 
         One column `x` is carried from piece to piece; with a column for each piece, they are independent.
         """

@@ -20,7 +20,8 @@ def steered(level: Discretization, at_rest: Rollout, strong: Rollout, bang_bang:
         return None
     used = np.bincount(grid.row, strong.decisions > grid.rest)[grid.row] > 0
     switches = np.append(np.flatnonzero(grid.switches().any(axis=0)), grid.size)
-    ahead = int(np.diff(switches).max().clip(max=grid.size // 4) + (0 if bang_bang else np.clip(grid.size / 12, 2, 12)))
+    period = int(np.diff(switches).max().clip(max=grid.size // 4))
+    ahead = max(period, 1) if bang_bang else period + int(np.clip(grid.size / 12, 2, 12))
     run = Buffered(stage.function.mapaccum(ahead))
     weak, mighty = (grid.controls(plan) for plan in (grid.rest, np.where(used, 1.0, grid.rest)))
     # Padded past the end, and by stage, so that a window is one block of memory.
