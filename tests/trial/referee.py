@@ -77,7 +77,16 @@ def _smooth(rates, state, start, end, u, length):
 
     options = {"t_eval": t, "args": (u,), "rtol": 1e-11}
     with suppress(TimeoutError):
-        if (run := solve_ivp(impatient, (start, end), state, "LSODA", atol=1e-30 * state.max(), **options)).success:
+        if (
+            run := solve_ivp(
+                impatient,
+                (start, end),
+                state,
+                "LSODA",
+                atol=np.maximum(1e-30 * np.abs(state), 1e-100 * state.max()),
+                **options,
+            )
+        ).success:
             return t, run.y
     run = solve_ivp(rates, (start, end), state, "Radau", atol=1e-18 * state.max(), **options)
     assert run.success

@@ -28,3 +28,9 @@ def test_so_is_one_with_a_wider_feature(seed, feature):
 
 def test_a_cost_that_falls_by_decades_is_searched_again_at_its_own_scale():
     assert epiplan.plan(trial(5286).scenario).objective < 4.6  # 13.3 at the scale of the first plans
+
+
+def test_two_controls_over_thousands_of_steps_do_not_stall_the_solver():
+    case = trial(20432, wider=True)
+    result = epiplan.plan(case.scenario)
+    assert (result.status, result.objective < case.witness.objective) == ("ok", True)

@@ -29,7 +29,8 @@ def _suits_shooting(runner: RolloutRunner) -> bool:
         return False
     grid, function = runner.grid, runner.stage.function
     work = grid.size * function.n_instructions() * (function.size1_in(0) + function.size1_in(1))
-    if grid.count > min(grid.size / 2, OPTIONS.many_decisions):
+    # Several controls with long periods go to SLP, however many decisions they add up to: there MUMPS can stall.
+    if grid.count > grid.size / 2 or np.bincount(grid.row).max() > OPTIONS.many_decisions:
         return work < OPTIONS.most_stage_operations * grid.size or grid.count > OPTIONS.many_decisions
     return work < OPTIONS.most_hessian_operations and (grid.size < OPTIONS.many_stages or grid.count > grid.size / 8)
 
