@@ -76,17 +76,9 @@ def _smooth(rates, state, start, end, u, length):
         return rates(*arguments)
 
     options = {"t_eval": t, "args": (u,), "rtol": 1e-11}
+    floor = np.maximum(1e-30 * np.abs(state), 1e-100 * state.max())  # a deep trough may grow back
     with suppress(TimeoutError):
-        if (
-            run := solve_ivp(
-                impatient,
-                (start, end),
-                state,
-                "LSODA",
-                atol=np.maximum(1e-30 * np.abs(state), 1e-100 * state.max()),
-                **options,
-            )
-        ).success:
+        if (run := solve_ivp(impatient, (start, end), state, "LSODA", atol=floor, **options)).success:
             return t, run.y
     run = solve_ivp(rates, (start, end), state, "Radau", atol=1e-18 * state.max(), **options)
     assert run.success

@@ -109,7 +109,7 @@ class RowJacobian:
         joined = np.cumsum(np.bincount(last + 1, minlength=grid.size + 1)[:0:-1])[::-1].tolist()
         starts = np.searchsorted(seed_stage[by_stage], np.arange(grid.size + 1)).tolist()
         # Slopes are summed over the stages that share their decisions, and only then added to those decisions'.
-        opens = np.append(True, (grid.index[:, 1:] != grid.index[:, :-1]).any(axis=0)).tolist()
+        opens = set(np.flatnonzero(grid.switches().any(axis=0)).tolist())
         places = (states + seed_reading[by_stage], position[seeds.row[by_stage]])
         values = (seeds.data * stretch[seed_reading, seed_stage])[by_stage]
 
@@ -138,7 +138,7 @@ class RowJacobian:
                 of_controls[:, :rows] += found[states:]
                 if own.start < own.stop:
                     weights[states:] = 0.0
-                if opens[k]:
+                if k in opens:
                     slopes[grid.index[:, k]] += of_controls
                     of_controls[:] = 0.0
         return np.nan_to_num(slopes[:-1, position].T) * grid.span[grid.row]

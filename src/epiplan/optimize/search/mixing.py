@@ -85,9 +85,9 @@ class _Mixer:
     def round_the_free_plan(self) -> Schedule | None:
         """Searches the discrete controls with the free ones at rest, and as in the relaxation's plan. Returns that."""
         self._respond(self._problem.rest)
-        if free := solve_relaxed(self._problem):
-            self._respond(free.plan.schedule)
-        return free.plan.schedule if free else None
+        if schedule := solve_relaxed(self._problem):
+            self._respond(schedule)
+        return schedule
 
     def _try_the_strongest(self) -> None:
         """If nothing holds yet, the discrete controls do all that they can. With a plan in hand, others fail sooner."""

@@ -6,8 +6,8 @@ from epiplan import progress
 from epiplan.errors import SolverError
 from epiplan.model import graph
 from epiplan.model.problem import Problem
+from epiplan.model.schedule import Schedule
 from epiplan.policies.discrete import Discrete
-from epiplan.verify.judge import Verdict
 
 
 def relaxed(problem: Problem) -> Problem | None:
@@ -19,13 +19,13 @@ def relaxed(problem: Problem) -> Problem | None:
     return replace(problem, controls=tuple(filter(None, controls)))
 
 
-def solve_relaxed(problem: Problem) -> Verdict | None:
+def solve_relaxed(problem: Problem) -> Schedule | None:
     """The relaxation's best plan; None where there is no relaxation, no time for it, or the solver fails."""
     from epiplan.optimize.nlp import solve_continuous
 
     if (free := relaxed(problem)) is None or progress.seconds_left() <= 0:
         return None
     try:
-        return solve_continuous(free, thorough=False)
+        return solve_continuous(free, thorough=False).plan.schedule
     except SolverError:
         return None

@@ -10,8 +10,8 @@ from epiplan.optimize.search.space import Space
 def seeds(space: Space) -> Array:
     """The landmarks, and the free plan rounded in several ways from down to up."""
     landmarks = space.landmarks()
-    if all(law.signal for law in space.laws) or not (free := solve_relaxed(space.problem)):
+    if all(law.signal for law in space.laws) or not (course := solve_relaxed(space.problem)):
         return landmarks
-    course, leanings = free.plan.schedule, np.linspace(0.01, 0.99, 25)
+    leanings = np.linspace(0.01, 0.99, 25)
     rows = [law.approximate(course.at(law.control.moments)[law.row], leanings) for law in space.laws]
     return space.valid(np.vstack([np.hstack(rows), landmarks]))
